@@ -1,0 +1,46 @@
+"""The package's errors and warnings."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+
+
+class CcremoverError(ValueError):
+    """The input cannot be used. The message names the cause and the remedy."""
+
+
+class CcremoverWarning(UserWarning):
+    """The result may not be what you want. The message names the cause and the remedy."""
+
+
+class MissingError(CcremoverError, KeyError):
+    """A layer, column or slot is absent."""
+
+    __str__ = ValueError.__str__  # KeyError would quote the message.
+
+
+class UnsupportedError(CcremoverError, TypeError):
+    """An argument is of a type that we cannot use."""
+
+
+class TooLargeError(CcremoverError, MemoryError):
+    """A result would not fit in memory."""
+
+
+class FileError(CcremoverError, OSError):
+    """A file cannot be read, written or fetched."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however deep in the package we are."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "ccremover":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, CcremoverWarning, stacklevel=level)
+
+
+def listing(names: Iterable[object], limit: int = 12) -> str:
+    """Quote the first names of a list for a message."""
+    quoted = [repr(str(name)) for name in names]
+    more = f" and {len(quoted) - limit:,} more" if len(quoted) > limit else ""
+    return ", ".join(quoted[:limit]) + more if quoted else "none"

@@ -1,0 +1,96 @@
+"""Products with a centred matrix that is never formed."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from .._types import Array
+from .blocks import Block, add_to, both_products
+from .matrix import Matrix, Partial, row_slices
+from .moments import Moments
+
+# Up to this many rows, float64 and the exact rows x rows eigendecomposition are cheap.
+FEW_ROWS = 1000
+
+
+def _products(block: Block, shared: tuple[Array, Array, bool], design: Any) -> Partial:
+    w, offsets, keep_rows = shared
+    t = np.asarray(design @ -offsets, dtype=w.dtype)
+    y = both_products(block, w, t)
+    # A block is summed in the type of w, but blocks are summed in float64.
+    return Partial(np.concatenate([y, design.T @ t], dtype=np.float64), t if keep_rows else None)
+
+
+def _column_gram(block: Block, shared: tuple[Array, Array, DTypeLike], design: Any) -> Partial:
+    columns, offsets, dtype = shared
+    gram = np.zeros((len(columns), len(columns)))
+    for rows in row_slices(block.shape[0], len(columns) / 2):
+        centered = add_to(np.asarray(design[rows] @ -offsets, dtype=dtype), block[rows], columns)
+        gram += centered.T @ centered
+    return Partial(gram)
+
+
+def _precision(matrix: Matrix, moments: Moments) -> np.dtype[Any]:
+    """Choose float32 unless large means would cancel, or the columns' scales span more than it can hold."""
+    varies = moments.norm > 0
+    if matrix.dtype == np.float64 or moments.n <= FEW_ROWS or not varies.any():
+        return np.dtype(np.float64)
+    sd = moments.norm[varies] / np.sqrt(moments.n)
+    cancels = (np.abs(moments.group_means[:, varies]) > 100 * sd).any()
+    ordinary = 1e-6 < sd.max() < min(1e6, 100 * np.median(sd))
+    return np.dtype(np.float32 if ordinary and not cancels else np.float64)
+
+
+@dataclass(frozen=True)
+class Centered:
+    """`C = X - design @ offsets`, where the sparse design marks each row's group, and may hold scores too."""
+
+    matrix: Matrix
+    design: Any
+    offsets: Array
+    dtype: np.dtype[Any]
+
+    @classmethod
+    def of(cls, matrix: Matrix, moments: Moments) -> "Centered":
+        """Centre each column within each group."""
+        n = moments.n
+        design = sparse.csr_array((np.ones(n), moments.groups, np.arange(n + 1)), shape=(n, len(moments.sizes)))
+        return cls(matrix, design, moments.group_means, _precision(matrix, moments))
+
+    def minus(self, scores: Array, loadings: Array) -> "Centered":
+        """Subtract `scores @ loadings.T` too."""
+        design = sparse.hstack([self.design, sparse.csr_array(scores)], format="csr")
+        return Centered(self.matrix, design, np.vstack([self.offsets, loadings.T]), self.dtype)
+
+    def _both(self, w: Array, dtype: DTypeLike, *, keep_rows: bool) -> tuple[Array, Array]:
+        w = w.astype(dtype, copy=False)
+        total, t = self.matrix.reduce(_products, (w, self.offsets @ w, keep_rows), self.design)
+        return t, total[: len(w)] - self.offsets.T @ total[len(w) :]
+
+    def gram(self, w: Array) -> Array:
+        """Return `C.T @ C @ w`, in one pass that keeps nothing per row."""
+        return self._both(w, self.dtype, keep_rows=False)[1]
+
+    def project(self, w: Array) -> tuple[Array, Array]:
+        """Return `C @ w` and `C.T @ C @ w`, in one float64 pass."""
+        return self._both(w, np.float64, keep_rows=True)
+
+    def transposed(self, u: Array) -> Array:
+        """Return `C.T @ u`, in one float64 pass."""
+        p, k = self.matrix.shape[1], u.shape[1]
+        total = self.matrix.reduce(_products, (np.zeros((p, k)), -np.eye(k), False), u).total
+        return np.asarray(total[:p] - self.offsets.T @ (self.design.T @ u))
+
+    def columns(self, columns: Array) -> Array:
+        """Return some columns of C as a dense array."""
+        values = self.matrix.take(columns)
+        values -= self.design @ self.offsets[:, columns]
+        return values
+
+    def column_gram(self, columns: Array) -> Array:
+        """Return `C.T @ C` for some columns, in one pass."""
+        shared = columns, np.ascontiguousarray(self.offsets[:, columns]), self.dtype
+        return np.asarray(self.matrix.reduce(_column_gram, shared, self.design).total)

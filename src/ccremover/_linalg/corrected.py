@@ -1,0 +1,85 @@
+"""`X - scores @ loadings.T`, whole, lazy or block by block."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from .blocks import Block, add_to, as_block
+from .matrix import LocalMatrix, Matrix, Partial, Task, combine, row_slices
+from .runtime import require_memory, thread_map
+
+
+def subtract(block: Block, scores: Array, loadings: Array, out: Array) -> Array:
+    """Write the corrected block into `out`."""
+    np.matmul(-scores.astype(out.dtype), loadings.T.astype(out.dtype, order="C"), out=out)
+    return add_to(out, block)
+
+
+def _subtract_from_chunk(chunk: Any, scores: Array, shared: tuple[Array, np.dtype[Any]]) -> Array:
+    return subtract(as_block(chunk), scores, shared[0], np.empty(chunk.shape, shared[1]))
+
+
+def require_room(matrix: Matrix, what: str, remedy: str) -> None:
+    """Refuse a dense result that would not fit. A lazy one takes no room."""
+    if isinstance(matrix, LocalMatrix):
+        n, p = matrix.shape
+        require_memory(n * p * matrix.dtype.itemsize, f"{what} ({n:,} x {p:,}, {matrix.dtype})", remedy)
+
+
+def corrected_array(matrix: Matrix, scores: Array, loadings: Array) -> Any:
+    """Return the corrected values as a NumPy array, or as a lazy Dask array for Dask input."""
+    if not isinstance(matrix, LocalMatrix):
+        from .dask_matrix import DaskMatrix
+
+        assert isinstance(matrix, DaskMatrix)
+        if not scores.shape[1]:  # Dask cannot join chunks of no width.
+            scores, loadings = np.zeros((len(scores), 1)), np.zeros((len(loadings), 1))
+        return matrix.map_dense(_subtract_from_chunk, (loadings, matrix.dtype), scores)
+    out = np.empty(matrix.shape, matrix.dtype)
+
+    def fill(rows: slice) -> None:
+        subtract(matrix.block(rows), scores[rows], loadings, out[rows])
+
+    for _ in thread_map(fill, row_slices(*matrix.shape)):
+        pass
+    return out
+
+
+def corrected_blocks(matrix: LocalMatrix, scores: Array, loadings: Array) -> Iterator[Array]:
+    """Yield the corrected values in the row blocks of `row_slices`."""
+
+    def block(rows: slice) -> Array:
+        out = np.empty((rows.stop - rows.start, matrix.shape[1]), matrix.dtype)
+        return subtract(matrix.block(rows), scores[rows], loadings, out)
+
+    return thread_map(block, row_slices(*matrix.shape))
+
+
+def _on_corrected(block: Block, shared: tuple[Task, Any, Array, Any], scores: Array, *per_row: Any) -> Partial:
+    task, inner, loadings, dtype = shared
+
+    def run(rows: slice) -> Partial:
+        values = subtract(block[rows], scores[rows], loadings, np.empty(block[rows].shape, dtype))
+        return task(values, inner, *(values[rows] for values in per_row))
+
+    return combine(map(run, row_slices(*block.shape)))
+
+
+class CorrectedMatrix(Matrix):
+    """The corrected values as a matrix of their own, of which only a block at a time is dense."""
+
+    def __init__(self, matrix: Matrix, scores: Array, loadings: Array) -> None:
+        self._matrix, self._scores, self._loadings = matrix, scores, loadings
+        self.shape, self.dtype = matrix.shape, matrix.dtype
+
+    def reduce(self, task: Task, shared: Any, *per_row: Any) -> Partial:
+        """Make one pass."""
+        return self._matrix.reduce(_on_corrected, (task, shared, self._loadings, self.dtype), self._scores, *per_row)
+
+    def take(self, columns: Array, rows: Array | None = None, dtype: Any = np.float64) -> Array:
+        """Correct only the values asked for."""
+        values = self._matrix.take(columns, rows, dtype)
+        values -= (self._scores if rows is None else self._scores[rows]) @ self._loadings[columns].T
+        return values

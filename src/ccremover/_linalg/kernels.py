@@ -1,0 +1,134 @@
+"""Compiled loops over CSR blocks.
+
+They release the GIL and start no threads, so they are safe under our thread pool and Dask's alike.
+Indices are unsigned, which spares numba's test for negative ones. Only `inspect` checks bounds.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from .._types import Array
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+CLEAN, REPEATED, OUT_OF_RANGE = range(3)
+
+
+def compiled(function: F) -> F:
+    """Compile on first use, and keep the result on disk for later processes."""
+    try:
+        return cast("F", numba.njit(nogil=True, cache=True)(function))
+    except RuntimeError:  # No folder is writable, as in some containers.
+        return cast("F", numba.njit(nogil=True)(function))
+
+
+def _define_add_row(_: Any, out: Any, i: Any, factor: Any, source: Any, j: Any, lanes: Any) -> Any:
+    """`out[i] += factor * source[j]` as one SIMD operation, for C-ordered rows of `len(lanes)` values.
+
+    numba's own loop over such short rows takes twice as long.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vector = ir.VectorType(context.get_value_type(out.dtype), lanes.count)
+
+        def row(position: int) -> Any:
+            data = context.make_array(signature.args[position])(context, builder, args[position]).data
+            index = context.cast(builder, args[position + 1], signature.args[position + 1], numba.intp)
+            return builder.gep(builder.bitcast(data, vector.as_pointer()), [index])
+
+        scalar = context.cast(builder, args[2], factor, out.dtype)
+        first = builder.insert_element(ir.Constant(vector, None), scalar, ir.IntType(32)(0))
+        spread = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), lanes.count), None))
+        target = row(0)
+        product = builder.fmul(spread, builder.load(row(3), align=4), flags=["contract"])
+        builder.store(builder.fadd(builder.load(target, align=4), product, flags=["contract"]), target, align=4)
+
+    return numba.void(out, i, factor, source, j, lanes), generate
+
+
+_add_row = intrinsic(_define_add_row)
+
+
+@compiled
+def both_products(indptr: Array, indices: Array, data: Array, w: Array, t: Array, y: Array, lanes: Any) -> None:
+    """`t += X @ w`, then `y += X.T @ t`. The tuple `lanes` tells the compiler the width of all three."""
+    # Two sweeps, so that only one of w and y competes for the cache at a time.
+    for i in range(len(indptr) - 1):
+        for p in range(indptr[i], indptr[i + 1]):
+            _add_row(t, i, data[p], w, indices[p], lanes)
+    for i in range(len(indptr) - 1):
+        for p in range(indptr[i], indptr[i + 1]):
+            _add_row(y, indices[p], data[p], t, i, lanes)
+
+
+@compiled
+def scatter(indptr: Array, indices: Array, data: Array, rows: Array, position: Array, out: Array) -> None:
+    """Add the given rows to `out`, with column j at `position[j]`, or left out if that is negative."""
+    for k, i in enumerate(rows):
+        for p in range(indptr[i], indptr[i + 1]):
+            column = position[indices[p]]
+            if column >= 0:
+                out[k, column] += data[p]
+
+
+@compiled
+def inspect(indptr: Array, indices: Array, n_columns: int) -> int:
+    """Tell whether an index is out of range or stands twice in a row. Their order does not matter to us."""
+    last_row = np.full(n_columns, -1)
+    state = CLEAN
+    for i in range(len(indptr) - 1):
+        if indptr[i] > indptr[i + 1] or indptr[i + 1] > len(indices):
+            return OUT_OF_RANGE
+        for p in range(indptr[i], indptr[i + 1]):
+            j = indices[p]
+            if j >= n_columns:
+                return OUT_OF_RANGE
+            if last_row[j] == i:
+                state = REPEATED
+            last_row[j] = i
+    return state
+
+
+@compiled
+def summarize(
+    indptr: Array, indices: Array, data: Array, groups: Array, sums: Array, by_row: Array, by_column: Array
+) -> tuple[float, float, float, bool]:
+    """Fill the sums of each group and the records of `moments.py`.
+
+    Returns the lowest, the highest and the smallest absolute non-zero value, and whether all are whole.
+    """
+    low, high, smallest, whole = np.inf, -np.inf, np.inf, True
+    for i in range(len(indptr) - 1):
+        group_sums, total, count, checksum = sums[groups[i]], 0.0, 0, np.uint64(0)
+        for p in range(indptr[i], indptr[i + 1]):
+            value = np.float64(data[p])
+            if value == 0:
+                continue
+            # Adding hashes ignores order, and hashing as float32 ignores the storage type.
+            bits = np.uint64(np.float32(value).view(np.uint32)) * np.uint64(0x9E3779B97F4A7C15)
+            bits ^= bits >> np.uint64(29)
+            column = by_column[indices[p]]
+            column["sum"] += value
+            column["nonzero"] += 1
+            column["checksum"] += bits
+            group_sums[indices[p]] += value
+            total, count, checksum = total + value, count + 1, checksum + bits
+            low, high, smallest = min(low, value), max(high, value), min(smallest, abs(value))
+            whole &= value == np.floor(value)
+        by_row[i]["sum"], by_row[i]["nonzero"], by_row[i]["checksum"] = total, count, checksum
+    return low, high, smallest, whole
+
+
+@compiled
+def squared_deviations(indptr: Array, indices: Array, data: Array, mean: Array) -> Array:
+    """Sum `(x - mean)**2` over the non-zero values of each column."""
+    out = np.zeros(len(mean))
+    for p in range(indptr[0], indptr[-1]):
+        if data[p] != 0:
+            out[indices[p]] += (data[p] - mean[indices[p]]) ** 2
+    return out

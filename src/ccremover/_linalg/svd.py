@@ -1,0 +1,237 @@
+"""The truncated SVD: block Lanczos in column space, so that an iteration is one pass over the rows."""
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
+
+import numpy as np
+from scipy import linalg
+
+from .._errors import warn
+from .._types import Array
+from .blocks import WIDE
+from .centered import FEW_ROWS, Centered
+from .matrix import row_slices
+from .runtime import thread_map
+
+MAX_PASSES = 200
+# From here on, reading the rows costs more than multiplying them, so fewer and wider passes are faster.
+MANY_ROWS = 100_000
+PCA_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Row-space directions `U = C @ weights`, known through `loadings = C.T @ U` without ever forming U."""
+
+    weights: Array
+    loadings: Array
+
+    def __matmul__(self, mix: Array) -> "Directions":
+        return Directions(self.weights @ mix, self.loadings @ mix)
+
+    def __sub__(self, other: "Directions") -> "Directions":
+        return Directions(self.weights - other.weights, self.loadings - other.loadings)
+
+    def __getitem__(self, which: Array | slice) -> "Directions":
+        return Directions(self.weights[:, which], self.loadings[:, which])
+
+    def __len__(self) -> int:
+        return int(self.weights.shape[1])
+
+    def scaled(self, factors: Array) -> "Directions":
+        """Multiply each direction by its factor."""
+        return Directions(self.weights * factors, self.loadings * factors)
+
+    def inner(self, other: "Directions") -> Array:
+        """Return `U.T @ other.U`."""
+        return np.asarray(self.loadings.T @ other.weights)
+
+    def orthonormal(self) -> "Directions":
+        """Return the nearest orthonormal directions, or fewer that span the same if these are dependent."""
+        return self @ whitening(self.inner(self))
+
+
+def whitening(gram: Array) -> Array:
+    """Return `gram**-0.5`, or a basis of its range scaled likewise if it is singular."""
+    values, vectors = np.linalg.eigh((gram + gram.T) / 2)
+    keep = values > 1e-6 * values.max(initial=0)
+    scaled = vectors[:, keep] / np.sqrt(values[keep])
+    return np.asarray(scaled @ vectors.T if keep.all() else scaled)
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """The matrix to decompose, `M = C[:, columns] * scale`, with each row then centred if `center_rows`.
+
+    The eigenvectors sought are those of `M.T @ M - diag(shift)`.
+    """
+
+    columns: Array
+    scale: Array | None = None
+    shift: Array | None = None
+    center_rows: bool = False
+
+    def apply(self, v: Array) -> Array:
+        """Scale or centre vectors over the columns. Either is its own transpose; they are not used together."""
+        if self.center_rows:
+            return np.asarray(v - v.mean(axis=0))
+        return v if self.scale is None else v * self.scale[:, None]
+
+
+class Lanczos:
+    """The leading eigenvectors of a `Weighting`, to any tolerance, resuming from earlier calls.
+
+    The solver depends on the shape alone, so every storage type takes the same steps. With few rows or
+    few columns it starts from the exact eigenvectors of the small Gram matrix, and otherwise at random.
+    """
+
+    def __init__(
+        self, data: Centered, weighting: Weighting, depth: int, rng: np.random.Generator, *, few_columns: int = 500
+    ) -> None:
+        self._data, self._weighting, self._rng, self._few_columns = data, weighting, rng, few_columns
+        self._noise = 1e-13 if data.dtype == np.float64 else 1e-6  # Of a product, relative to the top eigenvalue.
+        self._passes = 0
+        self._begin(depth)
+
+    def _begin(self, depth: int) -> None:
+        (n, p), used = self._data.matrix.shape, len(self._weighting.columns)
+        self._depth, self._exact = min(depth, used), True
+        if used <= self._few_columns and (used < n or n > FEW_ROWS):
+            start = self._start_from_columns()
+        elif n <= FEW_ROWS:
+            start = self._start_from_rows()
+        else:
+            width = WIDE * -(-depth // 64) * (2 if n >= MANY_ROWS else 1)
+            start, self._exact = self._rng.standard_normal((used, min(used, width))), False
+        self._next = _orthonormal(start, floor=0)
+        self._width, self._size = max(self._next.shape[1], 1), 0
+        capacity = self._depth + max(3 * self._width, 30 * WIDE)
+        # Vectors are rows here, so that memory is only touched as the basis grows.
+        self._basis, self._products = (np.empty((capacity, length), self._data.dtype) for length in (used, p))
+        self._projected = np.zeros((capacity, capacity))
+        self._values, self._vectors, self._residuals = np.empty(0), np.empty((0, 0)), np.empty(0)
+
+    def deepen(self, depth: int) -> None:
+        """Return more directions from now on, keeping the work done so far where that helps."""
+        if self._exact or depth + 3 * self._width > len(self._basis):
+            self._begin(depth)
+        else:
+            self._depth = min(depth, len(self._weighting.columns))
+
+    def _start_from_columns(self) -> Array:
+        weighting = self._weighting
+        gram = weighting.apply(weighting.apply(self._data.column_gram(weighting.columns)).T)
+        return _top(gram if weighting.shift is None else gram - np.diag(weighting.shift), self._depth)[1]
+
+    def _start_from_rows(self) -> Array:
+        weighting, n = self._weighting, self._data.matrix.shape[0]
+        parts = row_slices(len(weighting.columns), 2 * n)  # A few columns at a time are dense.
+
+        def gram_and_sums(part: slice) -> Array:
+            values = self._data.columns(weighting.columns[part])
+            if weighting.scale is not None:
+                values *= weighting.scale[part]
+            return np.vstack([values @ values.T, values.sum(axis=1)])
+
+        total = reduce(iadd, thread_map(gram_and_sums, parts))
+        gram, sums = total[:-1], total[-1]
+        if weighting.center_rows:
+            gram -= np.outer(sums, sums / len(weighting.columns))
+        eigenvalues, u = _top(gram, min(self._depth, n))
+        keep = eigenvalues > 10 * self._noise * max(eigenvalues[0], 0)
+        u = u[:, keep] / np.sqrt(eigenvalues[keep])
+        return weighting.apply(self._data.transposed(u)[weighting.columns])
+
+    def _weights(self, v: Array) -> Array:
+        w = np.zeros((self._data.matrix.shape[1], v.shape[1]))
+        w[self._weighting.columns] = self._weighting.apply(v)
+        return w
+
+    def _step(self) -> None:
+        """Add a block to the basis, and update the Ritz pairs and their residuals."""
+        block, weighting = self._next, self._weighting
+        if self._size + block.shape[1] > len(self._basis):
+            self._restart()
+        products = self._data.gram(self._weights(block))
+        image = weighting.apply(products[weighting.columns])
+        if weighting.shift is not None:
+            image = image - weighting.shift[:, None] * block
+        new = slice(self._size, self._size + block.shape[1])
+        self._basis[new], self._products[new] = block.T, products.T
+        self._size, self._passes = new.stop, self._passes + 1
+        basis = self._basis[: new.stop]
+        coefficients = basis @ image.astype(basis.dtype, copy=False)
+        self._projected[: new.stop, new] = coefficients
+        values, vectors = np.linalg.eigh(self._projected[: new.stop, : new.stop], UPLO="U")
+        self._values, self._vectors = values[::-1], vectors[:, ::-1]
+        rest = image - basis.T @ coefficients
+        last, overlap = self._vectors[new], rest.T @ rest
+        self._residuals = np.sqrt(np.abs((last * (overlap @ last)).sum(axis=0)))
+        self._next = _orthonormal(rest, floor=self._noise * np.abs(values).max(), gram=overlap)
+        if self._next.size:  # A second sweep, as the first leaves rounding errors that grow.
+            self._next = _orthonormal(self._next - basis.T @ (basis @ self._next.astype(basis.dtype)), floor=0.5)
+
+    def _restart(self) -> None:
+        """Shrink a full basis to its best vectors."""
+        keep = self._depth + self._width
+        for rows in (self._basis, self._products):
+            rows[:keep] = self._vectors[:, :keep].T @ rows[: self._size]
+        self._projected[:keep, :keep] = np.diag(self._values[:keep])
+        self._size = keep
+
+    def reached(self, tolerance: Array) -> bool:
+        """Tell whether `|A v - lambda v| <= tolerance * lambda` for the leading pairs, down to rounding error."""
+        if not self._next.size:
+            return True
+        if self._size < self._depth:
+            return False
+        k = min(len(tolerance), self._size)
+        # A shifted eigenvalue may be near 0, where no relative accuracy can be had.
+        scale = np.maximum(
+            np.abs(self._values[:k]), 0 if self._weighting.shift is None else self._weighting.shift.mean() / 10
+        )
+        return self._passes >= MAX_PASSES or bool(
+            (self._residuals[:k] <= tolerance[:k] * scale + self._noise * self._values[0]).all()
+        )
+
+    def solve(self, tolerance: Array) -> Directions:
+        """Return up to `depth` orthonormal directions, with one tolerance for each of the leading ones."""
+        while not self.reached(tolerance):
+            self._step()
+            if self._passes == MAX_PASSES:
+                warn(
+                    f"The SVD had not reached its tolerance after {MAX_PASSES} passes, so the weakest components are "
+                    "approximate. Ask for fewer with `n_comps`."
+                )
+        mix = self._vectors[:, : self._depth].astype(self._basis.dtype)
+        vectors, products = (rows[: self._size].T @ mix for rows in (self._basis, self._products))
+        found = Directions(self._weights(vectors), products.astype(np.float64, copy=False))
+        squares = np.einsum("ij,ij->j", found.weights, found.loadings)
+        real = squares > 10 * self._noise * squares.max(initial=0)  # The rest lie beyond the rank.
+        found = found[real].scaled(squares[real] ** -0.5)
+        return found if self._weighting.shift is None else found.orthonormal()
+
+
+def _top(symmetric: Array, k: int) -> tuple[Array, Array]:
+    n = len(symmetric)
+    # The subset solver only pays on large matrices.
+    values, vectors = linalg.eigh(symmetric, subset_by_index=(n - k, n - 1)) if n > 8 * k else np.linalg.eigh(symmetric)
+    return values[::-1][:k], vectors[:, ::-1][:, :k]
+
+
+def _orthonormal(v: Array, floor: float, gram: Array | None = None) -> Array:
+    """Return an orthonormal basis of the directions in which `v` is longer than `floor`."""
+    values, vectors = np.linalg.eigh(v.T @ v if gram is None else gram)
+    keep = values > max(floor**2, 1e-15 * values.max(initial=0))
+    return np.asarray(v @ (vectors[:, keep] / np.sqrt(values[keep])))
+
+
+def principal_components(data: Centered, columns: Array, k: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return the rows' coordinates on k axes, and the axes with scikit-learn's signs. Beyond the rank both are 0."""
+    # The last component needs a margin to converge. Up to 3,000 columns, one pass for their Gram matrix is cheaper.
+    found = Lanczos(data, Weighting(columns), k + 10, rng, few_columns=3000).solve(np.full(k, PCA_TOLERANCE))[:k]
+    axes = np.zeros((data.matrix.shape[1], k))
+    axes[:, : len(found)] = found.weights / np.linalg.norm(found.weights, axis=0)
+    axes *= np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(k)])
+    return data.project(axes)[0], axes
