@@ -1,0 +1,184 @@
+"""Read layers, columns and options, with errors that name the remedy."""
+
+import warnings
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData, ImplicitModificationWarning
+
+from .._errors import CcremoverError, MissingError, UnsupportedError, listing
+from .._linalg.matrix import Matrix
+from .._linalg.moments import Moments
+from .._linalg.storage import as_matrix
+from .._types import Array, Seed
+
+Axis: TypeAlias = Literal["obs", "var"]
+
+_TRUTH = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
+
+
+def check_adata(adata: object) -> None:
+    """Refuse anything but an AnnData."""
+    if not isinstance(adata, AnnData):
+        raise UnsupportedError(
+            f"Expected an AnnData, not {type(adata).__name__}. Wrap a cells x genes table with `anndata.AnnData(...)`."
+        )
+
+
+def check_writable(adata: AnnData, *, copy: bool) -> None:
+    """Refuse, before any work, an object that `destination` could not serve."""
+    check_adata(adata)
+    if adata.isbacked and (copy or adata.is_view):
+        raise CcremoverError(
+            "A backed AnnData can be neither copied nor changed through a view. Pass the whole object with "
+            "`copy=False`, which leaves its file as it is, or load it with `.to_memory()`."
+        )
+
+
+def destination(adata: AnnData, *, copy: bool) -> AnnData:
+    """Return the object to write to. A view is first cut loose from its parent."""
+    if copy:
+        return adata.copy()
+    if adata.is_view:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ImplicitModificationWarning)
+            adata.uns = dict(adata.uns)
+    return adata
+
+
+def layer_names(adata: AnnData) -> list[str]:
+    """List the layers, without the `None` under which newer anndata shows X."""
+    return [name for name in adata.layers if name is not None]
+
+
+def describe(layer: str | None) -> str:
+    """Name a layer in a message."""
+    return "X" if layer is None else f"layers[{layer!r}]"
+
+
+def get_matrix(adata: AnnData, layer: str | None) -> Matrix:
+    """Wrap X or a layer."""
+    if layer is not None and layer not in layer_names(adata):
+        raise MissingError(f"There is no layer {layer!r}. The layers are: {listing(layer_names(adata), 50)}.")
+    if not (adata.n_obs and adata.n_vars):
+        raise CcremoverError(
+            f"The data has {adata.n_obs} cells and {adata.n_vars} genes. Check the filters before this."
+        )
+    in_file = not adata.isbacked or "X" in adata.file
+    x = adata.layers[layer] if layer is not None else adata.X if in_file else None
+    if x is None:
+        raise MissingError(
+            "adata.X is None. Name the log-normalised values with `layer=`. The layers are: "
+            f"{listing(layer_names(adata), 50)}."
+        )
+    return as_matrix(x)
+
+
+def finite_moments(adata: AnnData, matrix: Matrix, layer: str | None, groups: Array | None = None) -> Moments:
+    """Make the first pass, and say where the matrix holds NaN or infinity."""
+    with np.errstate(all="ignore"):
+        moments = Moments(matrix, groups)
+    cells, genes = ~np.isfinite(moments.rows["sum"]), np.flatnonzero(~np.isfinite(moments.mean))
+    if cells.any():
+        cell = int(cells.argmax())
+        values = matrix.take(genes, np.arange(len(cells)) == cell)[0]
+        for gene, value in zip(genes, values, strict=True):
+            if not np.isfinite(value):
+                raise CcremoverError(
+                    f"{describe(layer)} holds NaN or infinity in {cells.sum():,} cell(s) and {len(genes):,} gene(s). "
+                    f"The first is {'NaN' if np.isnan(value) else value} at cell {str(adata.obs_names[cell])!r} (row "
+                    f"{cell}), gene {str(adata.var_names[gene])!r} (column {gene}). Drop those cells or genes, or "
+                    "mend the step that made them: log(0) and normalising an empty cell are the usual causes."
+                )
+    if (largest := max(moments.high, -moments.low)) > 1e30:
+        raise CcremoverError(f"{describe(layer)} holds values as large as {largest:.3g}. Log-normalise it first.")
+    return moments
+
+
+def get_column(adata: AnnData, axis: Axis, name: str, argument: str) -> pd.Series:
+    """Return a column of `obs` or `var`, also of a lazily read object."""
+    frame = getattr(adata, axis)
+    if not isinstance(name, str):
+        raise UnsupportedError(f"`{argument}` must be the name of a column of adata.{axis}, not {type(name).__name__}.")
+    if name not in frame.columns:
+        raise MissingError(
+            f"`{argument}`: there is no column {name!r} in adata.{axis}. The columns are: {listing(frame.columns, 50)}."
+        )
+    if not isinstance(frame, pd.DataFrame):
+        frame = frame[[name]].to_memory()
+    column = frame[name]
+    if column.ndim > 1:
+        raise CcremoverError(f"adata.{axis} has several columns named {name!r}. Rename or drop all but one.")
+    return column.reset_index(drop=True)
+
+
+def get_groups(adata: AnnData, name: str, argument: str) -> Array:
+    """Return codes from 0 for the labels in a column of `obs`, and -1 for a missing or blank one."""
+    codes, labels = pd.factorize(get_column(adata, "obs", name, argument))
+    named = np.array([bool(str(label).strip()) for label in labels] + [False])
+    return np.where(named[codes], np.cumsum(named)[codes] - 1, -1)
+
+
+def get_mask(adata: AnnData, mask: Any, argument: str) -> Array:
+    """Return a boolean per gene, from an array or a column of booleans, 0/1 or their text. Missing is False."""
+    if isinstance(mask, str):
+        values, source = get_column(adata, "var", mask, argument), f"adata.var[{mask!r}]"
+    elif np.shape(mask) == (adata.n_vars,):
+        if (
+            isinstance(mask, pd.Series)
+            and not mask.index.equals(adata.var_names)
+            and mask.index.isin(adata.var_names).all()
+        ):
+            raise CcremoverError(
+                f"`{argument}` lists the genes in another order. Use `.reindex(adata.var_names)` on it."
+            )
+        values, source = pd.Series(mask), f"`{argument}`"
+    else:
+        raise CcremoverError(
+            f"`{argument}` must name a column of adata.var or hold one boolean for each of the {adata.n_vars:,} genes. "
+            "For a list of names, use `adata.var_names.isin(names)`."
+        )
+    codes, labels = pd.factorize(values)
+    if odd := [label for label in labels if str(label).strip().lower() not in _TRUTH]:
+        raise CcremoverError(
+            f"{source} must hold True and False, or 1 and 0, but holds {listing(odd, 4)}. Make a boolean column from "
+            "it."
+        )
+    return np.isin(codes, np.flatnonzero([_TRUTH[str(label).strip().lower()] for label in labels]))
+
+
+def check_integer(name: str, value: object, low: int, high: int) -> int:
+    """Return a whole number that lies within its limits."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise CcremoverError(f"`{name}` must be a whole number from {low:,} to {high:,}, not {value!r}.")
+    return int(value)
+
+
+def check_positive(name: str, value: object) -> float:
+    """Return a finite number above 0."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise CcremoverError(f"`{name}` must be a finite number above 0, not {value!r}.")
+    return float(value)
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Refuse a value that is not among the choices."""
+    if not (np.isscalar(value) or value is None) or value not in choices:
+        raise CcremoverError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_key(name: str, value: object) -> None:
+    """Refuse a name that h5ad or zarr could not store."""
+    if not isinstance(value, str) or not value.strip(". ") or set(value) & set("/\\\0") or value.startswith("__"):
+        raise CcremoverError(f"`{name}` must be a plain name without a slash, so that it can be saved, not {value!r}.")
+
+
+def get_rng(seed: Seed) -> np.random.Generator:
+    """Make a generator of our own. NumPy's global one is never used."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise CcremoverError(f"`rng` must be a whole number from 0, a NumPy Generator or None, not {seed!r}.") from None

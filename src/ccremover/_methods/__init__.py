@@ -1,0 +1,1 @@
+"""The methods: arrays in, a frozen result out. Knows no AnnData."""

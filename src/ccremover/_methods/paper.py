@@ -1,0 +1,125 @@
+"""The published method (Barron and Li 2016), computed from one SVD.
+
+Removing a control component leaves the others as they were, so a round only drops columns of the
+loadings. A resample is a weight per gene, so its PCA is the eigendecomposition of a small Gram matrix.
+"""
+
+from functools import reduce
+from operator import iadd
+
+import numpy as np
+
+from .._linalg.runtime import require_memory, thread_map
+from .._linalg.svd import Directions, Lanczos, Weighting
+from .._types import Array
+from .problem import Options, Problem, Round, Selection
+from .resampling import bootstrap_counts
+
+N_COMPS = 10
+# A replicate's PCA is taken within this many directions beyond the tested ones.
+MARGIN = 20
+# Room for removed components before the SVD has to be deepened.
+SPARE = 2
+# SVD tolerances for components that are tested, and for those that come within NEAR of the cutoff.
+LOOSE, TIGHT, NEAR = 3e-2, 1e-3, 1.5
+REPLICATES_PER_TASK = 50
+
+
+def select(problem: Problem, options: Options, rng: np.random.Generator) -> Selection:
+    """Find the control components that are significantly stronger in the flagged genes."""
+    weighting = Weighting(np.flatnonzero(problem.control), center_rows=True)
+    depth, seed = options.n_comps + MARGIN + SPARE, rng.integers(2**63)
+    solver, tolerance = Lanczos(problem.data, weighting, depth, rng), np.full(options.n_comps + 2, LOOSE)
+    while True:
+        basis = solver.solve(tolerance)
+        # The same draws each time, so that a more exact basis changes t only by its exactness.
+        selection, best_t = _rounds(basis, problem, options, np.random.default_rng(seed))
+        tested = np.flatnonzero(best_t > -np.inf)
+        tolerance = np.where(best_t[tested] >= options.cutoff - NEAR, TIGHT, LOOSE)
+        if len(basis) == depth and len(tested) + MARGIN > depth:
+            depth = len(tested) + MARGIN + SPARE
+            solver.deepen(depth)
+        elif solver.reached(tolerance):
+            return selection
+
+
+def _rounds(basis: Directions, problem: Problem, options: Options, rng: np.random.Generator) -> tuple[Selection, Array]:
+    """Test and remove until nothing passes. Also returns each direction's highest t, or -inf if untested."""
+    flagged, control = basis.loadings[problem.flagged], basis.loadings[problem.control]
+    delta = np.sqrt(np.mean(flagged**2, axis=0)) - np.sqrt(np.mean(control**2, axis=0))
+    live, best_t = np.arange(len(basis)), np.full(len(basis), -np.inf)
+    rounds: list[Round] = []
+    gone: list[int] = []
+    bootstrap = Bootstrap(flagged, control, options.n_boot, rng) if len(basis) else None
+    while bootstrap and live.size and len(rounds) < options.max_iter:
+        tested = live[: options.n_comps]
+        spread = bootstrap.deltas(live[: options.n_comps + MARGIN], len(tested)).std(axis=0, ddof=1)
+        t = np.divide(delta[tested], spread, out=np.zeros(len(tested)), where=spread > 0)
+        passed = t >= options.cutoff
+        best_t[tested] = np.maximum(best_t[tested], t)
+        rounds.append(Round(basis.loadings[:, tested], t, passed))
+        if not passed.any():
+            break
+        gone.extend(tested[passed])
+        live = np.setdiff1d(live, tested[passed])
+    return Selection(rounds, basis[np.array(gone, np.intp)]), best_t
+
+
+class Bootstrap:
+    """Resample genes within each class, given their genes x k loadings. All rounds share the draws."""
+
+    def __init__(self, flagged: Array, control: Array, n_boot: int, rng: np.random.Generator) -> None:
+        k = control.shape[1]
+        require_memory(n_boot * (6 * k * k + 8 * len(control)), "The bootstrap", "Lower `n_boot` or `n_comps`.")
+        self._unit = np.sqrt(np.mean(control**2))  # Keeps any scale of data within float32's range.
+        self._upper = np.triu_indices(k)
+        self._position = np.zeros((k, k), np.intp)
+        self._position[self._upper] = self._position[self._upper[::-1]] = np.arange(len(self._upper[0]))
+        self._flagged = _Resampled(flagged / self._unit, bootstrap_counts(len(flagged), n_boot, rng))
+        self._control = _Resampled(control / self._unit, bootstrap_counts(len(control), n_boot, rng))
+
+    def deltas(self, columns: Array, n_comps: int) -> Array:
+        """Return each replicate's `delta = rms(flagged) - rms(control)` on its own leading control components."""
+        entries = self._position[np.ix_(columns, columns)]
+
+        def run(replicates: slice) -> Array:
+            classes = [
+                (c.covariance(replicates, entries, columns), c.means[replicates][:, columns])
+                for c in (self._flagged, self._control)
+            ]
+            # The PCA centres each cell over the control genes, but genes are projected without that centring.
+            axes = np.linalg.eigh(classes[1][0])[1][:, :, : -n_comps - 1 : -1]
+            squares = [((cov @ axes) * axes).sum(axis=1) + (mean[:, None] @ axes)[:, 0] ** 2 for cov, mean in classes]
+            return np.asarray(np.sqrt(np.maximum(squares[0], 0)) - np.sqrt(np.maximum(squares[1], 0)))
+
+        starts = range(0, len(self._control.means), REPLICATES_PER_TASK)
+        parts = thread_map(run, [slice(start, start + REPLICATES_PER_TASK) for start in starts])
+        return np.asarray(self._unit * np.concatenate(list(parts)))
+
+
+class _Resampled:
+    """The means and covariances of one class's loadings under each replicate's counts."""
+
+    def __init__(self, loadings: Array, counts: Array) -> None:
+        (n, k), center = loadings.shape, loadings.mean(axis=0)
+        centered = np.ascontiguousarray((loadings - center).T, dtype=np.float32)
+
+        def sums(genes: slice) -> Array:
+            # A row per entry of the upper triangle, then one per loading: all replicates are one product.
+            part = centered[:, genes]
+            terms, start = np.empty((k * (k + 3) // 2, part.shape[1]), np.float32), 0
+            for i in range(k):
+                np.multiply(part[i], part[i:], out=terms[start : start + k - i])
+                start += k - i
+            terms[start:] = part
+            return np.asarray(counts[:, genes] @ terms.T)
+
+        step = max(64, 600_000 // k**2)
+        total = reduce(iadd, thread_map(sums, [slice(start, start + step) for start in range(0, n, step)])) / n
+        self._moments, self._shift = total[:, :-k], total[:, -k:].astype(np.float64)
+        self.means = center + self._shift
+
+    def covariance(self, replicates: slice, entries: Array, columns: Array) -> Array:
+        """Unpack some replicates' covariance matrices."""
+        shift = self._shift[replicates][:, columns]
+        return np.asarray(self._moments[replicates].take(entries, axis=1) - shift[:, :, None] * shift[:, None, :])

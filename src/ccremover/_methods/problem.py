@@ -1,0 +1,68 @@
+"""What a method is given, and what it returns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._linalg.centered import Centered
+from .._linalg.moments import Moments
+from .._linalg.svd import Directions
+from .._types import Array
+from .matching import Matching, expression_level
+
+
+@dataclass(frozen=True)
+class Options:
+    """The settings of the test."""
+
+    cutoff: float
+    n_boot: int
+    n_comps: int
+    max_iter: int
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The centred data, and masks of the flagged and the control genes that the fit may use."""
+
+    data: Centered
+    moments: Moments
+    flagged: Array
+    control: Array
+
+    @cached_property
+    def used(self) -> Array:
+        """The indices of the genes of both classes."""
+        return np.flatnonzero(self.flagged | self.control)
+
+    @cached_property
+    def matching(self) -> Matching:
+        """The expression bins of the used genes."""
+        return Matching(expression_level(self.moments, self.used), self.flagged[self.used])
+
+    def correlations(self, loadings: Array) -> Array:
+        """Turn loadings on unit directions into the used genes' correlations with them."""
+        return np.asarray(loadings[self.used] / self.moments.norm[self.used, None])
+
+
+@dataclass(frozen=True)
+class Round:
+    """The genes x k loadings of the components tested in one round, with their t and whether they passed."""
+
+    loadings: Array
+    t: Array
+    removed: Array
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A method's verdict: its rounds, and one direction for each component that passed, in their order."""
+
+    rounds: list[Round]
+    directions: Directions
+
+    @property
+    def converged(self) -> bool:
+        """Whether the last round removed nothing."""
+        return not (self.rounds and self.rounds[-1].removed.any())

@@ -1,0 +1,88 @@
+"""Turn a method's selection into factors and a table of statistics."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg.svd import whitening
+from .._types import Array
+from .problem import Problem, Selection
+
+MIN_MARKERS = 3
+# The S and the G2/M markers must peak at least this far apart for the plane to be the cycle's circle.
+MIN_ANGLE = np.radians(15)
+
+
+@dataclass(frozen=True)
+class Result:
+    """`corrected = X - scores @ loadings.T`, with a name for each column and the statistics by column name."""
+
+    scores: Array
+    loadings: Array
+    names: list[str]
+    stats: dict[str, Array]
+    converged: bool
+
+
+def finish(problem: Problem, selection: Selection, phases: Array | None = None) -> Result:
+    """Compute the factors in one float64 pass. With each gene's phase, turn them toward S and G2/M."""
+    (n, p), r = problem.data.matrix.shape, len(selection.directions)
+    scores, loadings = np.zeros((n, 0)), np.zeros((p, 0))
+    names = [f"CC{i + 1}" for i in range(r)]
+    if r:
+        scores, loadings = problem.data.project(selection.directions.weights)
+        loadings[problem.moments.norm == 0] = 0
+        mix = whitening(scores.T @ scores)
+        correlations = problem.correlations(loadings @ mix)
+        # The sign rule: the flagged genes that follow a component most closely rise with it.
+        turn = np.diag(np.where((correlations[problem.flagged[problem.used]] ** 3).sum(axis=0) < 0, -1.0, 1.0))
+        if phases is not None and (circle := _toward_markers(correlations @ turn, phases[problem.used])) is not None:
+            turn, names[:2] = turn @ circle, ["S", "G2M"]
+        scores, loadings = scores @ (mix @ turn), loadings @ (mix @ turn)
+    return Result(scores, loadings, names, _statistics(problem, selection, loadings), selection.converged)
+
+
+def _toward_markers(correlations: Array, phases: Array) -> Array | None:
+    """Return the rotation that brings the first two directions closest to the S and the G2/M markers, if it can."""
+    markers = [correlations[phases == phase, :2] for phase in ("S", "G2M")]
+    if correlations.shape[1] < 2 or min(map(len, markers)) < MIN_MARKERS:
+        return None
+    peaks = np.column_stack([genes.mean(axis=0) for genes in markers])
+    lengths = np.linalg.norm(peaks, axis=0)
+    # A set whose genes point every which way has no peak to turn to.
+    if (lengths <= [np.linalg.norm(genes, axis=1).mean() / 2 for genes in markers]).any():
+        return None
+    if abs(np.linalg.det(peaks / lengths)) < np.sin(MIN_ANGLE):
+        return None
+    left, _, right = np.linalg.svd(peaks / lengths)
+    rotation = np.eye(correlations.shape[1])
+    rotation[:2, :2] = left @ right
+    return rotation
+
+
+def _statistics(problem: Problem, selection: Selection, final: Array) -> dict[str, Array]:
+    """Describe every tested component. The rows of removed ones describe the columns of the final factors."""
+    rounds, moments = selection.rounds, problem.moments
+    sizes = [len(round_.t) for round_ in rounds]
+    removed = np.concatenate([np.zeros(0, bool), *(round_.removed for round_ in rounds)])
+    loadings = np.hstack([final[:, :0], *(round_.loadings for round_ in rounds)])
+    loadings[:, removed] = final
+    loadings[moments.norm == 0] = 0
+    squares = loadings**2
+    cc_rms, control_rms = (np.sqrt(genes @ squares / genes.sum()) for genes in (problem.flagged, problem.control))
+    in_flagged, in_matched = problem.matching.means(problem.correlations(loadings) ** 2)
+    # A cell's summed expression is X @ 1, so its inner product with a direction is the sum of the loadings.
+    depth = float(np.std(moments.rows["sum"]) * np.sqrt(moments.n))
+    has_depth = depth > 1e-5 * np.sqrt(moments.squares.sum())
+    return {
+        "iteration": np.repeat(np.arange(1, len(sizes) + 1), sizes),
+        "component": np.array([i + 1 for size in sizes for i in range(size)], np.int64),
+        "cc_rms": cc_rms,
+        "control_rms": control_rms,
+        "delta": cc_rms - control_rms,
+        "t": np.concatenate([np.zeros(0), *(round_.t for round_ in rounds)]),
+        "removed": removed,
+        "variance_ratio": squares.sum(axis=0) / moments.squares.sum(),
+        "enrichment": in_flagged / np.maximum(in_matched, 1e-12),
+        "depth_r": loadings.sum(axis=0) / depth if has_depth else np.zeros(len(removed)),
+    }

@@ -1,0 +1,137 @@
+"""Read gene lists as editors and spreadsheets save them."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import unicodedata
+from collections.abc import Callable
+from itertools import zip_longest
+from pathlib import Path
+
+from .._errors import CcremoverError, FileError, listing
+
+MAX_BYTES = 50_000_000
+_SAVE_AS = "Save it as CSV UTF-8, or as plain text with one name a line."
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_HEADER = re.compile(
+    r"(?:(?:genes?|hgnc|mgi|ensembl|entrez|features?|symbols?|names?|ids?|markers?|list|human|mouse|cell|cycle|"
+    r"stable|approved|official|external|s|g2m|g2/m|x|v1|0)[ _.-]*)+",
+    re.IGNORECASE,
+)
+_MONTH = r"(?:jan|feb|m[aä]r|mrz|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-zä]*\.?"
+_DATE = re.compile(
+    rf"\d\d?[-./ ]+{_MONTH}(?:[-./ ]+\d{{2,4}})?|{_MONTH}[-/ ]\d\d?|\d{{1,4}}([-./])\d\d?\1\d{{1,4}}(?:[ T][\d:]+)?",
+    re.IGNORECASE,
+)
+
+
+def is_date(name: str) -> bool:
+    """Tell what Excel makes of symbols such as SEPT2 and MARCH7."""
+    return bool(_DATE.fullmatch(name))
+
+
+def read_gene_list(path: Path, count_known: Callable[[list[str]], int]) -> list[str]:
+    """Return the names in a list, table or GMT file. `count_known` says how many of some names are genes."""
+    lines = [line for line in _read_text(path).splitlines() if line.strip() and not _is_comment(line)]
+    is_gmt = ".gmt" in (suffix.lower() for suffix in path.suffixes)
+    rows = _split(lines, path)
+    if not rows:
+        raise CcremoverError(f"The gene list {path} holds no names. Put one name on each line.")
+    if is_gmt:
+        return [name for row in rows for name in row[2:] if name]
+    if len(rows) == 1:  # Names side by side.
+        return [name for name in rows[0] if name]
+
+    columns = [[cell for cell in column if cell] for column in zip_longest(*rows, fillvalue="")]
+    # A column of numbers may be row numbers or ranks that pass for Entrez ids, so words go first.
+    known = [count_known([cell for cell in column if not _is_number(cell)]) for column in columns]
+    if not any(known):
+        known = [0 if _is_row_numbers(column) else count_known(column) for column in columns]
+    best = max(known)
+    if not best:
+        return _without_headings(max(columns, key=len), count_known)
+    names = _without_headings(columns[known.index(best)], count_known)
+    for column, count in zip(columns, known, strict=True):
+        # Several lists side by side, such as S and G2/M, are joined. A second id of the same genes adds nothing.
+        if count >= min(best, len(column)) / 2 and count_known(names + column) > count_known(names):
+            names += _without_headings(column, count_known)
+    return names
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
+            raw = bytes(file.read(MAX_BYTES + 1))
+    except FileNotFoundError:
+        raise FileError(
+            f"There is no file {path}. `gene_set` is 'go', 'core', a list of names, or the path of a file of names."
+        ) from None
+    except (OSError, EOFError) as error:
+        raise FileError(f"The gene list {path} cannot be read: {error}. {_SAVE_AS}") from None
+    if len(raw) > MAX_BYTES:
+        raise FileError(f"{path} is over {MAX_BYTES // 10**6} MB, too large for a gene list. Check the path.")
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf", b"%PDF")):
+        raise FileError(f"{path} is an Excel workbook or a formatted document, not text. {_SAVE_AS}")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and raw.count(0) > len(raw) / 4:  # UTF-16 without a mark.
+        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise FileError(f"The gene list {path} is cut off or not valid {encoding}. {_SAVE_AS}") from None
+        # Gene names are ASCII, which all code pages share, so a wrong guess can only garble other text.
+        text = raw.decode("cp1252", errors="replace")
+    text = text.rstrip("\0\x1a")
+    if "\0" in text:
+        raise FileError(f"{path} is a binary file, not a gene list. {_SAVE_AS}")
+    invisible = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+    quotes = dict.fromkeys(map(ord, "\u201c\u201d\u201e"), '"') | dict.fromkeys(map(ord, "\u2018\u2019"), "'")
+    return unicodedata.normalize("NFKC", text).translate(invisible | quotes)
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith("#") or bool(re.fullmatch(r'"?sep=."?', line.strip(), re.IGNORECASE))
+
+
+def _split(lines: list[str], path: Path) -> list[list[str]]:
+    """Split on the separator that most lines have outside quotes. Names hold no spaces, so those come last."""
+    bare = [re.sub(r'"[^"]*"', "x", line) for line in lines]
+    separator = max("\t;,|", key=lambda mark: sum(mark in line for line in bare))
+    if sum(separator in line for line in bare) < len(lines) / 2 < sum(" " in line.strip() for line in bare):
+        separator, lines = " ", [line.strip() for line in lines]
+    try:
+        rows = list(csv.reader(io.StringIO("\n".join(lines)), delimiter=separator, skipinitialspace=True))
+    except csv.Error as error:
+        raise FileError(f"The gene list {path} cannot be read as a table: {error}. {_SAVE_AS}") from None
+    if rows and sum(line.count('"') for line in lines) % 2 and "\n" in rows[-1][-1]:
+        start = listing(rows[-1][-1].split("\n")[:1])
+        raise FileError(f"The gene list {path} has a quote before {start} that is never closed. Remove it.")
+    cleaned = ([cell.strip().removeprefix("=").strip("\"' ") for cell in row] for row in rows)
+    return [row for row in cleaned if any(row)]
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?[\d.,]+(?:e[-+]?\d+)?", cell, re.IGNORECASE))
+
+
+def _is_row_numbers(column: list[str]) -> bool:
+    numbers = [int(cell) for cell in column if cell.isdecimal()]
+    return len(numbers) > 1 and numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
+
+
+def _without_headings(column: list[str], count_known: Callable[[list[str]], int]) -> list[str]:
+    """Drop a title and a header. Any other first name stays, to be reported if it does not match."""
+    start = 0
+    for cell in column[:5]:
+        if not (" " in cell or _HEADER.fullmatch(cell)) or is_date(cell) or count_known([cell]):
+            break
+        start += 1
+    return column[start:]

@@ -1,0 +1,47 @@
+"""Download files once, and check them against their hashes."""
+
+import os
+from pathlib import Path
+
+import pooch
+
+from .._errors import FileError
+
+CACHE_VARIABLE, MIRROR_VARIABLE = "CCREMOVER_DATA_DIR", "CCREMOVER_MIRROR"
+TIMEOUT_SECONDS = 60
+RETRIES = 1
+
+_T_HELPER = "https://raw.githubusercontent.com/RGLab/BNCResponse/6e35a49bcf5d6cab2f6dd10e2885166104329da4/data/"
+_LUNG = "https://raw.githubusercontent.com/LuyiTian/sc_mixology/7d00ffb0bd043467f365a9358d7312f294f13c9f/data/csv/"
+SHA256 = {
+    "T_cell_uncorrected.csv": "602443b761b2a89db83482d596b38a93151b1f03163581764c6217ab176ff34f",
+    "T_cell_cluster.csv": "177e10d3a85ff106323836714f14ea49db6d6809779173d87a4bf02c0f706647",
+    "sc_celseq2_5cl_p1.count.csv.gz": "577324d2fd427685144420536489202c68ae98cb22f5825c40c8cf41c5fe0a07",
+    "sc_celseq2_5cl_p1.metadata.csv.gz": "a6f5b206f891113162d2c9af27860c187a04ccd8848f9bc29be97dfa95eeadc4",
+    "sc_celseq2_5cl_p2.count.csv.gz": "c6ef3df82d9fa44598ee15d8a07113c44a830ee3d2e3205c93590d594240bab5",
+    "sc_celseq2_5cl_p2.metadata.csv.gz": "06d2f3b9fd646b4a3c1e6d1af7205c7eec1017bfab9a4c68853f9a3fc97be836",
+    "sc_celseq2_5cl_p3.count.csv.gz": "e535abac653a5a3ee44eff88345db2315693732f679156ab20ee924b21bced9a",
+    "sc_celseq2_5cl_p3.metadata.csv.gz": "c373869c9d3bbca9dc7773a8b8ef65e6035c939d45b18cb410fede526770eadb",
+}
+
+
+def address(name: str) -> str:
+    """Return the pinned public address of a file."""
+    return (_T_HELPER if name.startswith("T_cell") else _LUNG) + name
+
+
+def fetch(name: str) -> Path:
+    """Return the path of a verified file. A failed download leaves nothing in the cache."""
+    folder = Path(os.environ.get(CACHE_VARIABLE) or pooch.os_cache("ccremover")).expanduser()
+    mirror = os.environ.get(MIRROR_VARIABLE)
+    url = f"{mirror.rstrip('/')}/{name}" if mirror else address(name)
+    registry = pooch.Pooch(folder, "", {name: f"sha256:{SHA256[name]}"}, urls={name: url}, retry_if_failed=RETRIES)
+    try:
+        return Path(registry.fetch(name, downloader=pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS)))
+    except (OSError, ValueError) as error:  # The errors of requests are OSErrors, and a wrong hash is a ValueError.
+        cause = "its SHA-256 hash is not the expected one" if "SHA256" in str(error) else type(error).__name__
+        raise FileError(
+            f"{name} could not be fetched from {url} into {folder} ({cause}). Download {address(name)} by other means "
+            f"and save it as {folder / name}. You can also name a mirror in {MIRROR_VARIABLE}, or another folder in "
+            f"{CACHE_VARIABLE}."
+        ) from error

@@ -1,0 +1,42 @@
+"""Get corrected values from a stored fit."""
+
+from typing import Any
+
+from anndata import AnnData
+
+from ._front.settings import working
+from ._front.slots import DEFAULT_KEY, Fit
+from ._linalg.corrected import corrected_array, require_room
+
+__all__ = ["corrected"]
+
+
+def corrected(adata: AnnData, *, key: str = DEFAULT_KEY) -> Any:
+    """Return `X - scores @ loadings.T` for an object, or for a subset of it such as `adata[:, genes]`.
+
+    If the values were changed after the fit, by scaling say, this raises.
+
+    Parameters
+    ----------
+    adata
+        An object that :func:`~ccremover.pp.remove_cell_cycle` has fitted, or any subset of it.
+    key
+        The fit's `key_added`.
+
+    Returns
+    -------
+    A dense cells x genes array, which is a lazy Dask array if the input is one.
+
+    Examples
+    --------
+    >>> import ccremover as ccr
+    >>> adata = ccr.datasets.simulate_paper()
+    >>> ccr.pp.remove_cell_cycle(adata, write_layer=False)
+    >>> ccr.get.corrected(adata[:, ["g1", "g7"]]).shape
+    (50, 2)
+    """
+    fit = Fit.read(adata, key)
+    with working("ccremover"):
+        matrix, _ = fit.checked_input(adata)
+        require_room(matrix, "The dense result", "Ask for fewer genes or cells, as in `adata[:, genes]`.")
+        return corrected_array(matrix, fit.scores, fit.loadings)

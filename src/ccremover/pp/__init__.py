@@ -1,0 +1,6 @@
+"""Preprocessing: remove the cell cycle, and take the PCA of what is left."""
+
+from ._pca import pca
+from ._remove import remove_cell_cycle
+
+__all__ = ["pca", "remove_cell_cycle"]

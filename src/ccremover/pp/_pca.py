@@ -1,0 +1,108 @@
+"""The PCA of the corrected values, from the input and the factors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scanpy as sc
+from anndata import AnnData
+from scanpy import logging as log
+
+from .._errors import CcremoverError
+from .._front import access
+from .._front.settings import working
+from .._front.slots import DEFAULT_KEY, Fit
+from .._linalg.centered import Centered
+from .._linalg.svd import principal_components
+from .._types import Array, Seed
+
+MAX_COMPS = 500
+
+
+def pca(
+    adata: AnnData,
+    n_comps: int | None = None,
+    *,
+    key: str = DEFAULT_KEY,
+    mask_var: str | Array | Sequence[bool] | None = "highly_variable",
+    progress: bool | None = None,
+    rng: Seed = 0,
+    copy: bool = False,
+) -> AnnData | None:
+    """Compute the PCA of the corrected values without forming them, in place of `scanpy.pp.pca`.
+
+    Cells and genes may have been filtered since the fit. If the values were changed, by scaling say, this raises.
+
+    Parameters
+    ----------
+    adata
+        An object that :func:`~ccremover.pp.remove_cell_cycle` has fitted.
+    n_comps
+        The number of components, up to 500. By default 50, or one less than the cells or genes if they are fewer.
+    key
+        The fit's `key_added`.
+    mask_var
+        The genes to use, as a column of `adata.var` or a boolean array, or `None` for all. By default the highly
+        variable genes, if they were chosen.
+    progress
+        Whether to show a progress bar. By default, one appears after two seconds.
+    rng
+        A seed or a generator for the solver's start.
+    copy
+        Return a copy instead of writing to `adata`.
+
+    Returns
+    -------
+    `None`, or the copy. Replaces the slots of `scanpy.pp.pca`:
+
+    `obsm["X_pca"]`
+        The cells' coordinates.
+    `varm["PCs"]`
+        The loadings, which are 0 outside the mask.
+    `uns["pca"]`
+        `variance`, `variance_ratio` and `params`.
+
+    Examples
+    --------
+    >>> import ccremover as ccr
+    >>> adata = ccr.datasets.simulate_paper()
+    >>> ccr.pp.remove_cell_cycle(adata, write_layer=False)
+    >>> ccr.pp.pca(adata, 5)
+    >>> adata.obsm["X_pca"].shape
+    (50, 5)
+    """
+    access.check_writable(adata, copy=copy)
+    fit, generator = Fit.read(adata, key), access.get_rng(rng)
+    if isinstance(mask_var, str) and mask_var == "highly_variable" and mask_var not in adata.var.columns:
+        mask_var = None
+    genes = (
+        np.arange(adata.n_vars) if mask_var is None else np.flatnonzero(access.get_mask(adata, mask_var, "mask_var"))
+    )
+    if (most := min(adata.n_obs, len(genes)) - 1) < 1:
+        raise CcremoverError(f"A PCA needs 2 cells and 2 genes, not {adata.n_obs} and {len(genes)}. Check `mask_var`.")
+    n_comps = min(sc.settings.N_PCS, most) if n_comps is None else n_comps
+    n_comps = access.check_integer("n_comps", n_comps, 1, min(most, MAX_COMPS))
+
+    start = log.info("computing the PCA of the corrected values")
+    with working("PCA", progress):
+        matrix, moments = fit.checked_input(adata)
+        data, total = Centered.of(matrix, moments), moments.squares[genes].sum()
+        if fit.names:
+            # In a subset of the cells, the scores are neither centred nor orthonormal any more.
+            scores, loadings = fit.scores - fit.scores.mean(axis=0), fit.loadings[genes]
+            total += np.sum(loadings * (loadings @ (scores.T @ scores) - 2 * data.transposed(scores)[genes]))
+            data = data.minus(scores, fit.loadings)
+        coordinates, axes = principal_components(data, genes, n_comps, generator)
+
+    squares = np.einsum("ij,ij->j", coordinates, coordinates)
+    params: dict[str, object] = {"zero_center": True, "ccremover": key}
+    if mask_var is not None:
+        params["mask_var"] = mask_var if isinstance(mask_var, str) else np.isin(np.arange(adata.n_vars), genes)
+    adata = access.destination(adata, copy=copy)
+    adata.obsm["X_pca"], adata.varm["PCs"] = coordinates.astype(np.float32), axes
+    adata.uns["pca"] = {
+        "params": params,
+        "variance": squares / (adata.n_obs - 1),
+        "variance_ratio": squares / total if total > 0 else squares,
+    }
+    log.info("    finished", time=start)
+    return adata if copy else None

@@ -1,0 +1,36 @@
+import os
+from pathlib import Path
+
+import matplotlib as mpl
+import pytest
+from helpers import small_counts
+from hypothesis import settings
+
+import ccremover as ccr
+
+mpl.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    if not (folder := os.environ.get("CCREMOVER_TEST_DATA")):
+        pytest.skip("CCREMOVER_TEST_DATA does not name the folder of public data")
+    return Path(folder)
+
+
+@pytest.fixture(params=["paper", "contrast"])
+def method(request):
+    return request.param
+
+
+@pytest.fixture
+def adata():
+    """Log-normalised float32 CSR in which both methods find the cycle."""
+    return small_counts().copy()
+
+
+@pytest.fixture
+def simulation():
+    return ccr.datasets.simulate_paper()

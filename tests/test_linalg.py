@@ -1,0 +1,119 @@
+import numpy as np
+import pytest
+from scipy import sparse
+
+from ccremover._linalg import matrix, runtime
+from ccremover._linalg.centered import Centered
+from ccremover._linalg.corrected import CorrectedMatrix, corrected_array
+from ccremover._linalg.moments import Moments
+from ccremover._linalg.storage import as_matrix
+from ccremover._linalg.svd import Lanczos, Weighting
+
+
+@pytest.fixture(autouse=True)
+def many_blocks_on_threads(monkeypatch):
+    monkeypatch.setattr(matrix, "MAX_BLOCK_ROWS", 170)
+    with runtime.running(3, lambda _: None):
+        yield
+
+
+def values(n, p, dtype=np.float64):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(n, 4)) @ rng.normal(size=(4, p)) * 0.4 + rng.normal(size=(n, p))
+    return np.maximum(x, 0).astype(dtype)
+
+
+def centered(x, groups=None):
+    wrapped = as_matrix(x)
+    return Centered.of(wrapped, Moments(wrapped, groups))
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-5), (np.float64, 1e-12)])
+@pytest.mark.parametrize("k", [1, 4, 7, 16, 37])
+def test_products_match_numpy(container, dtype, tolerance, k):
+    x, rng = values(1100, 60, dtype), np.random.default_rng(0)
+    groups = np.arange(1100) // 400
+    plain = x - np.array([x[groups == g].mean(axis=0, dtype=float) for g in range(3)])[groups]
+    data, w, u = centered(container(x), groups), rng.normal(size=(60, k)), rng.normal(size=(1100, k))
+    assert data.dtype == dtype
+    for got, expected in [
+        (data.gram(w), plain.T @ plain @ w),
+        (data.project(w)[0], plain @ w),
+        (data.transposed(u), plain.T @ u),
+        (data.columns(np.array([9, 2])), plain[:, [9, 2]]),
+        (data.column_gram(np.array([9, 2])), plain[:, [9, 2]].T @ plain[:, [9, 2]]),
+    ]:
+        np.testing.assert_allclose(got, expected, atol=tolerance * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+def test_moments_do_not_cancel(container):
+    x = values(500, 20)
+    x[:, 3] += 1e8
+    x[:, 4], x[:, 5] = 0.1, 0
+    moments = Moments(as_matrix(container(x)))
+    np.testing.assert_allclose(moments.mean, x.mean(axis=0), rtol=1e-13)
+    np.testing.assert_allclose(moments.sd, x.std(axis=0), rtol=1e-6, atol=1e-14)
+    np.testing.assert_allclose(moments.rows["sum"], x.sum(axis=1))
+    assert np.flatnonzero(moments.norm == 0).tolist() == [4, 5]
+    assert (moments.low, moments.high, moments.smallest, moments.whole) == (0, x.max(), x[x > 0].min(), False)
+
+
+@pytest.mark.parametrize("shape", [(40, 700), (1100, 80), (1100, 700)], ids=["few rows", "few columns", "Lanczos"])
+@pytest.mark.parametrize("kind", ["centred rows", "scaled and hollow"])
+def test_every_solver_matches_eigh(shape, kind):
+    x = values(*shape)
+    columns = np.arange(5, shape[1])
+    plain = x - x.mean(axis=0)
+    if kind == "centred rows":
+        weighting, m = Weighting(columns, center_rows=True), plain[:, columns] - plain[:, columns].mean(axis=1)[:, None]
+        gram = m.T @ m
+    else:
+        scale = np.linspace(1, 2, len(columns))
+        m = plain[:, columns] * scale
+        weighting, gram = Weighting(columns, scale, (m**2).sum(axis=0)), m.T @ m - np.diag((m**2).sum(axis=0))
+    found = Lanczos(centered(sparse.csr_array(x)), weighting, 8, np.random.default_rng(0)).solve(np.full(8, 1e-9))
+    u, expected = plain @ found.weights, np.linalg.qr(m @ np.linalg.eigh(gram)[1][:, -8:])[0]
+    np.testing.assert_allclose(u.T @ u, np.eye(8), atol=1e-9)
+    np.testing.assert_allclose(found.loadings, plain.T @ u, atol=1e-8)
+    np.testing.assert_allclose(u, expected @ (expected.T @ u), atol=1e-6)
+
+
+def test_lanczos_survives_restarts():
+    x = np.random.default_rng(0).normal(size=(1500, 1300))  # Pure noise converges slowest.
+    solver = Lanczos(centered(x), Weighting(np.arange(1300)), 30, np.random.default_rng(0))
+    found = solver.solve(np.full(30, 1e-11))
+    assert solver._passes * solver._width > len(solver._basis)
+    expected = np.linalg.svd(x - x.mean(axis=0), compute_uv=False)[:30]
+    np.testing.assert_allclose(np.linalg.norm(found.loadings, axis=0), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(30, 600), (1100, 50), (1100, 600)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_no_direction_beyond_the_rank(shape, dtype):
+    rng = np.random.default_rng(0)
+    x = (rng.integers(-4, 5, (shape[0], 3)) @ rng.integers(-4, 5, (3, shape[1]))).astype(dtype)
+    assert len(Lanczos(centered(x), Weighting(np.arange(shape[1])), 10, rng).solve(np.full(10, 1e-3))) == 3
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+def test_corrected_values_match_numpy(container):
+    x, rng = values(400, 30), np.random.default_rng(0)
+    scores, loadings = rng.normal(size=(400, 2)), rng.normal(size=(30, 2))
+    expected, wrapped = x - scores @ loadings.T, as_matrix(container(x))
+    lazy, rows = CorrectedMatrix(wrapped, scores, loadings), np.arange(400) % 3 == 0
+    np.testing.assert_allclose(corrected_array(wrapped, scores, loadings), expected)
+    np.testing.assert_allclose(Moments(lazy).sd, expected.std(axis=0))
+    np.testing.assert_allclose(lazy.take(np.array([7, 1]), rows), expected[rows][:, [7, 1]])
+
+
+def test_free_memory_respects_a_cgroup_above_ours(tmp_path, monkeypatch):
+    (tmp_path / "job" / "step").mkdir(parents=True)
+    (tmp_path / "own").write_text("0::/job/step\n")
+    for group, limit in [("job", "5000"), ("job/step", "max")]:
+        (tmp_path / group / "memory.max").write_text(limit)
+        (tmp_path / group / "memory.stat").write_text("anon 1000\nfile 3000\n")
+    monkeypatch.setattr(runtime, "_CGROUP", tmp_path)
+    monkeypatch.setattr(runtime, "_OWN_CGROUP", tmp_path / "own")
+    assert runtime.available_memory() == 4000
