@@ -1,0 +1,5 @@
+"""Methods to compare against."""
+
+from ._sclvm import sclvm
+
+__all__ = ["sclvm"]

@@ -1,0 +1,227 @@
+"""Scatter plots of cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scanpy as sc
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from .._errors import CcremoverError, MissingError, listing
+from .._front import access
+from .._front.selection import some_cells
+from .._front.settings import working
+from .._front.slots import DEFAULT_KEY, Fit, correction_names
+from .._linalg.centered import Centered
+from .._linalg.matrix import LocalMatrix, Matrix
+from .._linalg.moments import Moments
+from .._linalg.svd import principal_components
+from .._types import Array
+from . import _style as style
+from ._style import Labels, Panels
+from ._values import before_and_after
+
+MARKERS = "o^sDvPX*"
+MAX_EMBEDDED, MAX_GENES = 10_000, 2000
+
+
+@dataclass(frozen=True)
+class _Look:
+    """How cells are drawn: a colour and a marker each, and the key to them."""
+
+    colors: Array
+    shapes: Array
+    handles: list[Any]
+    scale: ScalarMappable | None
+    title: str | None
+
+    @classmethod
+    def read(cls, adata: AnnData, color: str | None, shape: str | None = None) -> "_Look":
+        colors, handles, scale = np.tile(style.distinct_colors(1), (adata.n_obs, 1)), [], None
+        if color is not None:
+            values = access.get_column(adata, "obs", color, "color")
+            if values.dtype.kind in "fiu":
+                numbers = np.ma.masked_invalid(values.to_numpy(float, na_value=np.nan))
+                scale = ScalarMappable(Normalize(), "viridis")
+                scale.set_cmap(scale.get_cmap().with_extremes(bad=style.MISSING))
+                colors = scale.to_rgba(numbers)
+            else:
+                labels = Labels.read(adata, color, "color")
+                colors, handles = labels.colors[labels.codes], labels.handles()
+        shapes = np.zeros(adata.n_obs, int)
+        if shape is not None:
+            labels = Labels.read(adata, shape, "shape")
+            if len(labels.names) >= len(MARKERS):
+                raise CcremoverError(
+                    f"`shape` can show {len(MARKERS) - 1} groups, not {len(labels.names)}. Use `color`."
+                )
+            shapes = labels.codes
+            handles += [style.dot(f"{shape} {n}", style.GREY, m) for n, m in zip(labels.names, MARKERS, strict=False)]
+        return cls(colors, shapes, handles, scale, color)
+
+    @property
+    def width(self) -> float:
+        """The inches that the key takes."""
+        return style.legend_width([handle.get_label() for handle in self.handles]) + (0.9 if self.scale else 0)
+
+    def draw(self, ax: Axes, xy: Array, cells: Array) -> None:
+        """Draw the cells of a mask in random order, so that no group hides another."""
+        order = np.random.default_rng(0).permutation(len(xy))
+        xy, colors, shapes = xy[order], self.colors[cells][order], self.shapes[cells][order]
+        size = float(np.clip(12_000 / len(xy), 0.6, 36))
+        for code in np.unique(shapes):
+            these = shapes == code
+            ax.scatter(
+                xy[these, 0],
+                xy[these, 1],
+                c=colors[these],
+                marker=MARKERS[code],
+                s=size,
+                linewidths=0,
+                rasterized=len(xy) > 2000,
+            )
+
+    def explain(self, ax: Axes) -> None:
+        """Add the legend and the colour bar."""
+        if self.handles:
+            style.side_legend(ax, self.handles, None if self.scale else self.title)
+        if self.scale:
+            ax.figure.colorbar(self.scale, ax=ax, label=self.title, shrink=0.8)
+
+
+def scores(
+    adata: AnnData,
+    color: str | None = None,
+    *,
+    key: str = DEFAULT_KEY,
+    components: tuple[int, int] = (1, 2),
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot the cells in the plane of two removed components, where a cycle shows as a ring or a fan.
+
+    If only one was removed, the cells are spread at random over the other axis.
+
+    Parameters
+    ----------
+    adata
+        A fitted object.
+    color
+        A column of `adata.obs`. Categories take their colours from `uns[color + "_colors"]`, if it is there.
+    key
+        The fit's `key_added`.
+    components
+        Which two of the removed components, from 1.
+    ax
+        The axes to draw in.
+    show
+        Whether to show the figure. By default, `scanpy.settings.autoshow` decides.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+    """
+    fit, look = Fit.read(adata, key), _Look.read(adata, color)
+    if np.shape(components) != (2,):
+        raise CcremoverError(f"`components` must be two numbers, such as (1, 2), not {components!r}.")
+    x, y = (access.check_integer("components", c, 1, max(len(fit.names), 2)) - 1 for c in components)
+    (panel,) = style.panels(ax, 1, (3.9, 3.6), extra=look.width)
+    if not fit.names:
+        style.say_nothing_removed(panel)
+        return style.finish(panel, show)
+    if len(fit.names) == 1:
+        xy = np.column_stack([fit.scores, np.random.default_rng(0).random(adata.n_obs)])
+        panel.set(xlabel=f"{fit.names[0]} score", ylabel="random spread", yticks=[])
+    else:
+        xy = fit.scores[:, [x, y]]
+        panel.set(xlabel=f"{fit.names[x]} score", ylabel=f"{fit.names[y]} score")
+    look.draw(panel, xy, np.ones(adata.n_obs, bool))
+    panel.locator_params(axis="x", nbins=5)
+    look.explain(panel)
+    return style.finish(panel, show)
+
+
+def embedding(
+    adata: AnnData,
+    color: str | None = None,
+    *,
+    shape: str | None = None,
+    basis: str | Sequence[str] = "pca",
+    corrected: str | Sequence[str] = DEFAULT_KEY,
+    layer: str | None = None,
+    ax: Panels | None = None,
+    show: bool | None = None,
+) -> list[Axes] | None:
+    """Plot an embedding of the cells before and after the correction, as in the paper's Figure 1.
+
+    Parameters
+    ----------
+    adata
+        A fitted object. It is not changed.
+    color
+        A column of `adata.obs`. Categories take their colours from `uns[color + "_colors"]`, if it is there.
+    shape
+        A column of `adata.obs` to show by marker shape.
+    basis
+        `"pca"` or `"umap"`, computed here for each panel on at most 10,000 random cells, and on the highly variable
+        genes or else the 2,000 of most variance. Or a key of `adata.obsm` for each panel, to show your own embeddings
+        of all cells.
+    corrected
+        One or more fits or corrected layers, of any tool.
+    layer
+        The uncorrected values. By default the layer that was fitted, or else `X`.
+    ax
+        The axes to draw in: one for the uncorrected values, and one for each correction.
+    show
+        Whether to show the figure. By default, `scanpy.settings.autoshow` decides.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+    """
+    access.check_adata(adata)
+    look, titles = _Look.read(adata, color, shape), [style.UNCORRECTED, *correction_names(corrected)]
+    if isinstance(basis, str):
+        access.check_choice("basis", basis, ("pca", "umap"))
+        cells = some_cells(adata.n_obs, MAX_EMBEDDED)
+        with working("embedding"):
+            matrices = [matrix for _, matrix in before_and_after(adata, corrected, layer)]
+            genes = _variable_genes(adata, matrices[0])
+            points = [_embed(matrix.take(genes, cells, np.float32), basis) for matrix in matrices]
+        prefixes = ["PC" if basis == "pca" else "UMAP"] * len(titles)
+    elif len(basis) == len(titles) and all(name in adata.obsm for name in basis):
+        cells, points = np.ones(adata.n_obs, bool), [np.asarray(adata.obsm[name])[:, :2] for name in basis]
+        prefixes = [f"{name.removeprefix('X_')} " for name in basis]
+    else:
+        raise MissingError(f"`basis` must name {len(titles)} keys of adata.obsm. The keys are: {listing(adata.obsm)}.")
+    axes = style.panels(ax, len(titles), (3.2, 3.3), n_columns=5, extra=look.width)
+    for panel, title, xy, prefix in zip(axes, titles, points, prefixes, strict=True):
+        look.draw(panel, xy, cells)
+        panel.set(title=title, xlabel=f"{prefix}1", ylabel=f"{prefix}2", xticks=[], yticks=[])
+    look.explain(axes[-1])
+    return style.finish(axes, show)
+
+
+def _variable_genes(adata: AnnData, matrix: Matrix) -> Array:
+    if (
+        "highly_variable" in adata.var.columns
+        and (mask := access.get_mask(adata, "highly_variable", "basis")).sum() > 1
+    ):
+        return np.flatnonzero(mask)
+    return np.sort(np.argsort(-Moments(matrix).sd, kind="stable")[:MAX_GENES])
+
+
+def _embed(values: Array, basis: str) -> Array:
+    matrix, k = LocalMatrix(values), 2 if basis == "pca" else min(30, *values.shape)
+    data = Centered.of(matrix, Moments(matrix))
+    coordinates, _ = principal_components(data, np.arange(values.shape[1]), k, np.random.default_rng(0))
+    if basis == "pca":
+        return coordinates
+    work = AnnData(coordinates.astype(np.float32))
+    sc.pp.neighbors(work)
+    sc.tl.umap(work)
+    return np.asarray(work.obsm["X_umap"])

@@ -1,0 +1,129 @@
+"""Colours, panels and showing, shared by all plots."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.lines import Line2D
+
+from .._errors import CcremoverError
+from .._front.access import get_column
+from .._types import Array
+
+T = TypeVar("T")
+Panels: TypeAlias = Sequence[Axes] | Array
+
+# Okabe and Ito's palette, then Tol's muted one: both are safe for colour-blind readers.
+PALETTE = (
+    *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000"),
+    *("#332288", "#999933", "#882255", "#44AA99", "#CC6677", "#117733", "#DDCC77", "#AA4499"),
+)
+ACCENT, GREY, MISSING = "#D55E00", "#8C8C8C", "#D3D3D3"
+MAX_CATEGORIES = 60
+UNCORRECTED = "uncorrected"
+
+
+def panels(
+    ax: Axes | Panels | None, n: int, size: tuple[float, float], *, n_columns: int = 4, extra: float = 0
+) -> list[Axes]:
+    """Return the user's n axes, or make them in rows, with `extra` inches for a legend."""
+    if ax is not None:
+        given = list(np.ravel(np.asarray(ax, dtype=object)))
+        if len(given) != n:
+            raise CcremoverError(f"This plot has {n} panel(s), but `ax` holds {len(given)}. Pass {n}, or leave it out.")
+        return given
+    n_columns = min(n, n_columns)
+    n_rows = -(-n // n_columns)
+    figure = plt.figure(figsize=(size[0] * n_columns + extra, size[1] * n_rows), layout="constrained")
+    made = [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(n)]
+    for axes in made:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(visible=False)
+    return made
+
+
+def finish(result: T, show: bool | None) -> T | None:
+    """Show the figure, or else return its axes, as scanpy does."""
+    if sc.settings.autoshow if show is None else show:
+        plt.show()
+        return None
+    return result
+
+
+def say_nothing_removed(ax: Axes) -> None:
+    """Fill a panel that has nothing to draw."""
+    ax.text(0.5, 0.5, "No component was removed", ha="center", va="center", transform=ax.transAxes)
+    ax.set_axis_off()
+
+
+def distinct_colors(n: int) -> Array:
+    """Return n colours as RGBA."""
+    return (
+        to_rgba_array(PALETTE[:n]) if n <= len(PALETTE) else np.asarray(plt.get_cmap("viridis")(np.linspace(0, 1, n)))
+    )
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A column of `obs` as categories: each cell's code, with -1 for none, and a colour for each code."""
+
+    key: str
+    codes: Array
+    names: list[str]
+    colors: Array
+
+    @classmethod
+    def read(cls, adata: AnnData, key: str, argument: str) -> "Labels":
+        """Read a column, with its colours from `uns` if scanpy or the user has put some there."""
+        values = pd.Categorical(get_column(adata, "obs", key, argument))
+        if (n := len(values.categories)) > MAX_CATEGORIES:
+            raise CcremoverError(
+                f"adata.obs[{key!r}] has {n:,} different values, and a plot can tell {MAX_CATEGORIES} apart. Merge "
+                "some."
+            )
+        stored = list(np.asarray(adata.uns.get(f"{key}_colors", [])))
+        colors = to_rgba_array(stored[:n]) if len(stored) >= n else distinct_colors(n)
+        return cls(
+            key, values.codes, [str(name) for name in values.categories], np.vstack([colors, to_rgba_array(MISSING)])
+        )
+
+    def handles(self) -> list[Line2D]:
+        """Return legend entries for the categories that occur."""
+        names = [*self.names, "NA"]
+        return [
+            dot(names[code], self.colors[code]) for code in sorted(np.unique(self.codes), key=lambda c: c % len(names))
+        ]
+
+
+def dot(label: str, color: Any, marker: str = "o") -> Line2D:
+    """Make a legend entry."""
+    return Line2D([], [], linestyle="", marker=marker, color=color, label=label)
+
+
+def side_legend(ax: Axes, handles: Sequence[Any], title: str | None = None) -> None:
+    """Put a legend to the right of a panel, in as many columns as it needs."""
+    ax.legend(
+        handles=handles,
+        title=title,
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        frameon=False,
+        ncols=-(-len(handles) // 15),
+        fontsize="small",
+        handletextpad=0.3,
+        columnspacing=0.8,
+        labelspacing=0.3,
+        alignment="left",
+    )
+
+
+def legend_width(labels: Sequence[str]) -> float:
+    """Estimate the inches that `side_legend` takes."""
+    return -(-len(labels) // 15) * (0.55 + 0.075 * max(map(len, labels), default=0))

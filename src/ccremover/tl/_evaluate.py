@@ -1,0 +1,160 @@
+"""A before-and-after table for any correction."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._errors import CcremoverError, warn
+from .._front import access, slots
+from .._front.selection import find_genes, some_cells
+from .._front.settings import working
+from .._linalg.moments import Moments
+from .._methods import measures
+from .._types import Array
+from ..annotation._mark import DEFAULT_FLAG, flags_or_default, marker_phases
+
+MAX_CELLS = 50_000
+MIN_MARKERS, MAX_MARKERS = 5, 500
+MAX_PHASES = 100
+
+
+def evaluate(
+    adata: AnnData,
+    corrected: str | Sequence[str] = slots.DEFAULT_KEY,
+    *,
+    layer: str | None = None,
+    type_key: str | None = None,
+    phase_key: str | None = None,
+    flag: str = DEFAULT_FLAG,
+    markers: Sequence[str] | None = None,
+    gene_symbols: str | None = None,
+) -> pd.DataFrame:
+    """Measure how much cycle a correction left, and how much else it took.
+
+    Parameters
+    ----------
+    adata
+        Cells by genes. It is not changed.
+    corrected
+        One or more corrected layers, of any tool, on the scale of the input. The key of a fit without a layer
+        serves too.
+    layer
+        The uncorrected values. By default the layer that was fitted, or else `X`.
+    type_key
+        A column of `adata.obs` with cell types or clusters. Without it, differences in proliferation between types
+        count as cycle left.
+    phase_key
+        A column of `adata.obs` with phases that were measured, by sorting say. Cells may lack one.
+    flag
+        The boolean column of `adata.var` with the cell-cycle genes. The bundled ones are used if the default is absent.
+    markers
+        The genes on which the cycle is measured. By default the flagged core markers or, without those, the 500
+        most variable flagged genes.
+    gene_symbols
+        A column of `adata.var` that holds the genes' names.
+
+    Returns
+    -------
+    A row for the uncorrected values and one for each correction. :doc:`/results` explains how to read it.
+
+    `cycle_left`
+        The markers' covariation within types and beyond depth, as a share of that before. Best is 0.
+    `variance_removed`
+        The share of all variance that is gone.
+    `type_kept`
+        With `type_key`, the between-type sum of squares of the unflagged genes, as a share of that before. Best is 1.
+    `phase_left`
+        With `phase_key`, the markers' sum of squares that the phase explains, as a share of that before. Best is 0.
+
+    Examples
+    --------
+    >>> import ccremover as ccr
+    >>> adata = ccr.datasets.simulate_paper()
+    >>> ccr.pp.remove_cell_cycle(adata)
+    >>> table = ccr.tl.evaluate(adata, type_key="type", phase_key="phase")
+    >>> table["phase_left"].round(2).to_dict()
+    {'uncorrected': 1.0, 'ccremover': 0.0}
+    """
+    access.check_adata(adata)
+    names = slots.correction_names(corrected)
+    layer = slots.input_layer(adata, names, layer)
+    source = access.get_matrix(adata, layer)
+    types = np.zeros(adata.n_obs, np.intp) if type_key is None else _labels(adata, type_key, "type_key")
+    phases = None if phase_key is None else _labels(adata, phase_key, "phase_key")
+    if phases is not None and phases.max() >= MAX_PHASES:
+        raise CcremoverError(
+            f"adata.obs[{phase_key!r}] has over {MAX_PHASES} values. Bin it into phases with `pd.cut`."
+        )
+    flags, _ = flags_or_default(adata, flag, gene_symbols)
+    # Cells without a type are a group of their own, which the between-type sum leaves out.
+    groups = np.where(types < 0, types.max() + 1, types)
+    cells = some_cells(adata.n_obs, MAX_CELLS)
+
+    with working("evaluate"):
+        first = access.finite_moments(adata, source, layer, groups)
+        genes = _markers(adata, first, flags, flag, markers, gene_symbols)
+        before = source.take(genes, cells)
+        depth = np.column_stack([first.rows["sum"], first.rows["nonzero"]])[cells]
+
+        def measure(moments: Moments, values: Array) -> dict[str, float]:
+            row = {
+                "cycle_left": measures.cycle_left(before, values, groups[cells], depth),
+                "variance_removed": float(1 - moments.squares.sum() / first.squares.sum()),
+            }
+            if type_key is not None:
+                new, old = (_between(m, types.max() + 1)[~flags].sum() for m in (moments, first))
+                row["type_kept"] = new / old if old > 0 else np.nan
+            if phases is not None:
+                row["phase_left"] = measures.phase_left(before, values, groups[cells], phases[cells])
+            return row
+
+        rows = [measure(first, before)]
+        for name in names:
+            matrix = slots.corrected_matrix(adata, name)
+            moments = access.finite_moments(adata, matrix, name, groups)
+            if np.mean(moments.sd > 1.1 * first.sd) > 0.1:
+                warn(
+                    f"Many genes vary more in {name!r} than in {access.describe(layer)}, so the two are on different "
+                    "scales and the ratios mean little. Compare values from before scaling, and name the input with "
+                    "`layer=`."
+                )
+            rows.append(measure(moments, matrix.take(genes, cells)))
+    if np.isnan(rows[0]["cycle_left"]):
+        warn(
+            "The markers do not covary measurably before the correction, so `cycle_left` is NaN. Either these cells "
+            "hardly cycle or there are too few of them. To measure on other genes, pass `markers=`."
+        )
+    return pd.DataFrame(rows, index=["uncorrected", *names])
+
+
+def _labels(adata: AnnData, key: str, argument: str) -> Array:
+    codes = access.get_groups(adata, key, argument)
+    if not 1 <= codes.max() < adata.n_obs / 2:
+        raise CcremoverError(
+            f"adata.obs[{key!r}] has {codes.max() + 1:,} label(s) for {adata.n_obs:,} cells. `{argument}` needs two or "
+            "more groups of cells: name another column, or leave it out."
+        )
+    return codes
+
+
+def _between(moments: Moments, n_groups: int) -> Array:
+    sizes, means = moments.sizes[:n_groups], moments.group_means[:n_groups]
+    return np.asarray(sizes @ (means - sizes @ means / sizes.sum()) ** 2)
+
+
+def _markers(
+    adata: AnnData, moments: Moments, flags: Array, flag: str, markers: Sequence[str] | None, gene_symbols: str | None
+) -> Array:
+    varies = moments.norm > 0
+    if markers is not None:
+        genes = find_genes(adata, markers, gene_symbols)
+    elif (core := flags & varies & (marker_phases(adata, flag, gene_symbols) != "")).sum() >= MIN_MARKERS:
+        genes = np.flatnonzero(core)
+    else:
+        genes = np.flatnonzero(flags)
+    genes = genes[varies[genes]]
+    if len(genes) < 2:
+        raise CcremoverError("Fewer than 2 markers vary between cells. Name more with `markers=`, or flag more genes.")
+    return genes[np.argsort(-moments.norm[genes], kind="stable")[:MAX_MARKERS]]
