@@ -1,0 +1,36 @@
+"""`ccremover demo`."""
+
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+from sklearn.cluster import KMeans
+from sklearn.metrics import adjusted_rand_score
+
+from .. import datasets, pp, tl
+from .._front.slots import DEFAULT_KEY, Fit
+from .report import print_fit
+
+N_TYPES = 4
+
+
+def _agreement(adata: AnnData) -> dict[str, float]:
+    clusters = KMeans(N_TYPES, n_init=10, random_state=0).fit_predict(np.asarray(adata.obsm["X_pca"]))
+    return {f"ARI with {key}": adjusted_rand_score(adata.obs[key], clusters) for key in ("type", "phase")}
+
+
+def demo() -> None:
+    """Correct simulated counts, and compare k-means clusters with the truth before and after."""
+    adata = datasets.simulate_counts(1000, 2000, n_types=N_TYPES, cycle=1.5, depth=1)
+    print(f"Simulated {adata.n_obs:,} cells of {N_TYPES} types, with {adata.n_vars:,} genes. Method: contrast.\n")
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    sc.pp.pca(adata, 10)
+    before = _agreement(adata)
+    pp.remove_cell_cycle(adata, method="contrast")
+    pp.pca(adata, 10)
+    print_fit(Fit.read(adata, DEFAULT_KEY))
+    table = tl.evaluate(adata, type_key="type")[["cycle_left", "type_kept"]].set_axis(["before", "after"])
+    table = pd.DataFrame([before, _agreement(adata)], index=table.index).join(table)
+    print("\nk-means clusters against the truth (adjusted Rand index: 1 is the same grouping, 0 is chance):\n")
+    print(table.to_string(float_format="{:.2f}".format))

@@ -1,0 +1,84 @@
+"""The command line. Nothing heavy is imported until a command runs, so that `--help` answers at once."""
+
+import argparse
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from . import __version__
+from ._errors import CcremoverError
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="ccremover", description="Remove the cell cycle from single-cell RNA-seq data."
+    )
+    parser.add_argument("--version", action="version", version=f"ccremover {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("demo", help="correct simulated cells offline, and show how their clustering changed")
+    # Options that are not given stay unset, so that the functions' defaults hold.
+    run = commands.add_parser(
+        "run",
+        help="correct an .h5ad or .zarr file",
+        description="Write a copy of IN with the corrected layer and the fit. Large inputs are streamed.",
+        argument_default=argparse.SUPPRESS,
+        allow_abbrev=False,
+    )
+    switch = argparse.BooleanOptionalAction
+    run.add_argument("source", metavar="IN", type=Path, help="log-normalised cells x genes, .h5ad or .zarr")
+    run.add_argument("-o", "--output", metavar="OUT", type=Path, required=True, help="where to write, .h5ad or .zarr")
+    run.add_argument("--stats", metavar="CSV", type=Path, help="also save the table of tested components")
+    run.add_argument("--force", action="store_true", help="replace OUT and CSV if they exist")
+    run.add_argument("--normalize", action="store_true", help="IN holds raw counts: normalise and log them first")
+    run.add_argument("--layer", help="correct this layer instead of X")
+    run.add_argument("--key-added", metavar="KEY", help="the name of the slots to write (default: ccremover)")
+    run.add_argument("--write-layer", action=switch, help="store the dense corrected values (default: yes)")
+    run.add_argument("--progress", action=switch, help="show a progress bar (default: on long runs)")
+    genes = run.add_argument_group("genes")
+    genes.add_argument("--flag", metavar="COLUMN", help="the boolean var column of cycle genes (default: cell_cycle)")
+    genes.add_argument("--gene-set", metavar="SET", help="make that column from go (default), core or a file of names")
+    genes.add_argument("--species", choices=["human", "mouse"], help="the species (default: detected)")
+    genes.add_argument("--gene-symbols", metavar="COLUMN", help="the var column that holds the gene names")
+    genes.add_argument("--mask-var", metavar="COLUMN", help="fit only on the genes of this boolean var column")
+    test = run.add_argument_group("method")
+    test.add_argument("--method", choices=["paper", "contrast"], help="default: paper; contrast is safer on most data")
+    test.add_argument("--batch-key", metavar="COLUMN", help="fit within the batches of this obs column")
+    test.add_argument("--cutoff", type=float, metavar="T", help="remove components from this t on (default: 3)")
+    test.add_argument("--n-boot", type=int, metavar="N", help="resamples for the test (default: 200)")
+    test.add_argument("--n-comps", type=int, metavar="N", help="components per round (default: 10 paper, 30 contrast)")
+    test.add_argument("--max-iter", type=int, metavar="N", help="the most rounds (default: 4)")
+    test.add_argument("--rng", type=int, metavar="SEED", help="the seed (default: 0)")
+    return parser
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"ccremover: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit code."""
+    options = vars(_parser().parse_args(argv))
+    # A scheduler's SIGTERM then cleans up as Ctrl-C does.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            if options.pop("command") == "demo":
+                from ._cli.demo import demo
+
+                demo()
+            else:
+                from ._cli.run import run
+
+                run(**options)
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    except (CcremoverError, OSError, MemoryError) as error:
+        _say("error", str(error) or "out of memory")
+        return 1
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0
