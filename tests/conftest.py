@@ -1,14 +1,15 @@
 import os
+import shutil
 from pathlib import Path
 
-import matplotlib as mpl
+import matplotlib.pyplot as plt
 import pytest
 from helpers import small_counts
 from hypothesis import settings
 
 import ccremover as ccr
 
-mpl.use("Agg")
+plt.switch_backend("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 
@@ -34,3 +35,18 @@ def adata():
 @pytest.fixture
 def simulation():
     return ccr.datasets.simulate_paper()
+
+
+@pytest.fixture
+def downloads(request, monkeypatch, tmp_path):
+    """Let `ccremover.datasets` work from the local copies, or from the network only where that was asked for."""
+    if not os.environ.get("CCREMOVER_TEST_DOWNLOAD"):
+        cache = shutil.copytree(request.getfixturevalue("data_dir") / "downloads", tmp_path / "cache")
+        cache.chmod(0o755)
+        monkeypatch.setenv("CCREMOVER_DATA_DIR", str(cache))
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")

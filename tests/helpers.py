@@ -1,3 +1,4 @@
+import hashlib
 import warnings
 from contextlib import contextmanager
 from functools import cache
@@ -115,3 +116,17 @@ def read_real(data_dir, name):
     if not adata.uns["is_log"]:
         log_normalized(adata)
     return adata
+
+
+def save(adata, path):
+    with quiet():
+        adata.write_h5ad(path) if path.suffix == ".h5ad" else adata.write_zarr(path)
+    return path
+
+
+def load(path):
+    return ad.read_h5ad(path) if path.suffix == ".h5ad" else ad.read_zarr(path)
+
+
+def digest(folder):
+    return {p: hashlib.sha256(p.read_bytes()).digest() for p in folder.rglob("*") if p.is_file()}

@@ -31,11 +31,8 @@ def matches(stored: Any, moments: Moments, scores: Array, loadings: Array) -> bo
     """Tell whether these values are the fitted ones. With only some cells and some genes, just the range can tell."""
     cells, genes = np.asarray(stored["cells"]), np.asarray(stored["genes"])
     all_cells, all_genes = len(scores) == len(cells), len(loadings) == len(genes)
-    if all_cells and np.isin(_tokens(moments.columns, loadings), genes).all():
-        return True
-    if all_genes and np.isin(_tokens(moments.rows, scores), cells).all():
-        return True
     if all_cells or all_genes:
-        return False
+        genes_hold = not all_cells or np.isin(_tokens(moments.columns, loadings), genes).all()
+        return bool(genes_hold and (not all_genes or np.isin(_tokens(moments.rows, scores), cells).all()))
     (low, smallest, high), now = np.asarray(stored["range"]), _range(moments)
     return bool(now[0] >= low and now[1] >= smallest and now[2] <= high)

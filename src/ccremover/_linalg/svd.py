@@ -17,7 +17,7 @@ from .runtime import thread_map
 MAX_PASSES = 200
 # From here on, reading the rows costs more than multiplying them, so fewer and wider passes are faster.
 MANY_ROWS = 100_000
-PCA_TOLERANCE = 1e-5
+PCA_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -192,7 +192,7 @@ class Lanczos:
             np.abs(self._values[:k]), 0 if self._weighting.shift is None else self._weighting.shift.mean() / 10
         )
         return self._passes >= MAX_PASSES or bool(
-            (self._residuals[:k] <= tolerance[:k] * scale + self._noise * self._values[0]).all()
+            (self._residuals[:k] <= tolerance[:k] * scale + self._noise / 100 * self._values[0]).all()
         )
 
     def solve(self, tolerance: Array) -> Directions:

@@ -27,7 +27,7 @@ REPLICATES_PER_TASK = 50
 
 def select(problem: Problem, options: Options, rng: np.random.Generator) -> Selection:
     """Find the control components that are significantly stronger in the flagged genes."""
-    weighting = Weighting(np.flatnonzero(problem.control), center_rows=True)
+    weighting = Weighting(problem.genes(problem.control), center_rows=True)
     depth, seed = options.n_comps + MARGIN + SPARE, rng.integers(2**63)
     solver, tolerance = Lanczos(problem.data, weighting, depth, rng), np.full(options.n_comps + 2, LOOSE)
     while True:
@@ -45,7 +45,7 @@ def select(problem: Problem, options: Options, rng: np.random.Generator) -> Sele
 
 def _rounds(basis: Directions, problem: Problem, options: Options, rng: np.random.Generator) -> tuple[Selection, Array]:
     """Test and remove until nothing passes. Also returns each direction's highest t, or -inf if untested."""
-    flagged, control = basis.loadings[problem.flagged], basis.loadings[problem.control]
+    flagged, control = (basis.loadings[problem.genes(mask)] for mask in (problem.flagged, problem.control))
     delta = np.sqrt(np.mean(flagged**2, axis=0)) - np.sqrt(np.mean(control**2, axis=0))
     live, best_t = np.arange(len(basis)), np.full(len(basis), -np.inf)
     rounds: list[Round] = []

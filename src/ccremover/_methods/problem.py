@@ -33,8 +33,13 @@ class Problem:
 
     @cached_property
     def used(self) -> Array:
-        """The indices of the genes of both classes."""
-        return np.flatnonzero(self.flagged | self.control)
+        """The indices of the genes of both classes, ordered by their values so that draws ignore the input's order."""
+        order = np.lexsort((self.moments.columns["checksum"], self.moments.norm.astype(np.float32)))
+        return np.asarray(order[(self.flagged | self.control)[order]])
+
+    def genes(self, mask: Array) -> Array:
+        """Return the indices of one class, in the order of `used`."""
+        return np.asarray(self.used[mask[self.used]])
 
     @cached_property
     def matching(self) -> Matching:

@@ -9,10 +9,15 @@ import unicodedata
 from collections.abc import Callable
 from itertools import zip_longest
 from pathlib import Path
+from typing import TypeAlias
 
 from .._errors import CcremoverError, FileError, listing
 
+# Says how many of the data's genes some names match.
+Counter: TypeAlias = Callable[[list[str]], int]
+
 MAX_BYTES = 50_000_000
+MAX_GMT_SETS = 10
 _SAVE_AS = "Save it as CSV UTF-8, or as plain text with one name a line."
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,12 +27,13 @@ _MARKS = (
 )
 _HEADER = re.compile(
     r"(?:(?:genes?|hgnc|mgi|ensembl|entrez|features?|symbols?|names?|ids?|markers?|list|human|mouse|cell|cycle|"
-    r"stable|approved|official|external|s|g2m|g2/m|x|v1|0)[ _.-]*)+",
+    r"stable|approved|official|external|s|g2m|g2/m|g1|g2|m|phase|x|v1|0)[ _.-]*)+",
     re.IGNORECASE,
 )
 _MONTH = r"(?:jan|feb|m[aä]r|mrz|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-zä]*\.?"
 _DATE = re.compile(
-    rf"\d\d?[-./ ]+{_MONTH}(?:[-./ ]+\d{{2,4}})?|{_MONTH}[-/ ]\d\d?|\d{{1,4}}([-./])\d\d?\1\d{{1,4}}(?:[ T][\d:]+)?",
+    rf"\d\d?[-./ ]+{_MONTH}(?:[-./ ]+\d{{2,4}})?|{_MONTH}[-/ ]\d\d?|\d{{1,4}}([-./])\d\d?\1\d{{1,4}}(?:[ T][\d:]+)?"
+    r"|(?:3[6-9]|4[0-7])\d{3}",  # Excel's number for a day from 1998 to 2031.
     re.IGNORECASE,
 )
 
@@ -37,32 +43,52 @@ def is_date(name: str) -> bool:
     return bool(_DATE.fullmatch(name))
 
 
-def read_gene_list(path: Path, count_known: Callable[[list[str]], int]) -> list[str]:
-    """Return the names in a list, table or GMT file. `count_known` says how many of some names are genes."""
+def read_gene_list(path: Path, count_known: Counter) -> list[str]:
+    """Return the names in a list, table or GMT file."""
     lines = [line for line in _read_text(path).splitlines() if line.strip() and not _is_comment(line)]
     is_gmt = ".gmt" in (suffix.lower() for suffix in path.suffixes)
-    rows = _split(lines, path)
+    rows = _split(lines, path, "\t;," if is_gmt else "\t;,|")
     if not rows:
         raise CcremoverError(f"The gene list {path} holds no names. Put one name on each line.")
     if is_gmt:
+        if len(rows) > MAX_GMT_SETS:
+            raise CcremoverError(
+                f"{path} holds {len(rows):,} gene sets ({listing((row[0] for row in rows), 3)}), which would all be "
+                f"joined. Keep the lines of the cell cycle, {MAX_GMT_SETS} at most."
+            )
         return [name for row in rows for name in row[2:] if name]
     if len(rows) == 1:  # Names side by side.
         return [name for name in rows[0] if name]
+    return _gene_columns([list(filter(None, column)) for column in zip_longest(*rows, fillvalue="")], count_known, path)
 
-    columns = [[cell for cell in column if cell] for column in zip_longest(*rows, fillvalue="")]
-    # A column of numbers may be row numbers or ranks that pass for Entrez ids, so words go first.
+
+def _gene_columns(columns: list[list[str]], count_known: Counter, path: Path) -> list[str]:
+    """Find the column of a table that holds the genes, or join the columns if each is a list of its own."""
+    # A column of numbers may be row numbers or scores that pass for Entrez ids, so words go first.
     known = [count_known([cell for cell in column if not _is_number(cell)]) for column in columns]
     if not any(known):
         known = [0 if _is_row_numbers(column) else count_known(column) for column in columns]
-    best = max(known)
-    if not best:
-        return _without_headings(max(columns, key=len), count_known)
-    names = _without_headings(columns[known.index(best)], count_known)
-    for column, count in zip(columns, known, strict=True):
-        # Several lists side by side, such as S and G2/M, are joined. A second id of the same genes adds nothing.
-        if count >= min(best, len(column)) / 2 and count_known(names + column) > count_known(names):
-            names += _without_headings(column, count_known)
-    return names
+    if not any(known):
+        return _split_heading(max(columns, key=len), count_known)[1]
+    ranked = sorted(zip(known, columns, strict=True), key=lambda pair: -pair[0])
+    found = [
+        _split_heading(column, count_known)
+        for count, column in ranked
+        if count and count >= min(ranked[0][0], len(column) - 1) / 2
+    ]
+    # Further ids of the same genes add nothing, and only a real second list needs a decision.
+    first = found[0][1]
+    found = [found[0], *(other for other in found[1:] if count_known(first + other[1]) > count_known(first))]
+    if len(found) == 1:
+        return first
+    if named := [names for heading, names in found if _HEADER.fullmatch(heading)]:
+        return [name for names in named for name in names]
+    if all(count_known(names[:1]) and not heading for heading, names in found):  # No header: just names in rows.
+        return [name for _, names in found for name in names]
+    raise CcremoverError(
+        f"{path} has several columns of genes, which begin with {listing(h or names[0] for h, names in found)}. Keep "
+        "only the list that you mean, or head each column to use with 'gene'."
+    )
 
 
 def _read_text(path: Path) -> str:
@@ -101,10 +127,10 @@ def _is_comment(line: str) -> bool:
     return line.lstrip().startswith("#") or bool(re.fullmatch(r'"?sep=."?', line.strip(), re.IGNORECASE))
 
 
-def _split(lines: list[str], path: Path) -> list[list[str]]:
+def _split(lines: list[str], path: Path, separators: str) -> list[list[str]]:
     """Split on the separator that most lines have outside quotes. Names hold no spaces, so those come last."""
     bare = [re.sub(r'"[^"]*"', "x", line) for line in lines]
-    separator = max("\t;,|", key=lambda mark: sum(mark in line for line in bare))
+    separator = max(separators, key=lambda mark: sum(mark in line for line in bare))
     if sum(separator in line for line in bare) < len(lines) / 2 < sum(" " in line.strip() for line in bare):
         separator, lines = " ", [line.strip() for line in lines]
     try:
@@ -127,11 +153,11 @@ def _is_row_numbers(column: list[str]) -> bool:
     return len(numbers) > 1 and numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
 
 
-def _without_headings(column: list[str], count_known: Callable[[list[str]], int]) -> list[str]:
-    """Drop a title and a header. Any other first name stays, to be reported if it does not match."""
+def _split_heading(column: list[str], count_known: Counter) -> tuple[str, list[str]]:
+    """Part a title and a header from the names. Any other first name stays, to be reported if it does not match."""
     start = 0
     for cell in column[:5]:
         if not (" " in cell or _HEADER.fullmatch(cell)) or is_date(cell) or count_known([cell]):
             break
         start += 1
-    return column[start:]
+    return column[start - 1] if start else "", column[start:]

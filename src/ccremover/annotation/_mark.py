@@ -121,7 +121,9 @@ def annotate(
         source = f"{gene_set!r}, read as {describe_matches(names, genes)}"
     else:
         flags, source = _flag_listed(adata, names, genes, gene_set), "your list"
-    if dates := [name.text for name in names if name.text[:1].isdecimal() and is_date(name.text)]:
+    if dates := [
+        name.text for name in names if name.text[:1].isdecimal() and name.kind == "symbols" and is_date(name.text)
+    ]:
         warn(f"{len(dates)} gene name(s) of the data ({listing(dates, 5)}) {_DATE_REMEDY}")
     log.info(f"flagged {flags.sum():,} of {len(flags):,} genes from {source}")
     return Annotation(flags, np.where(flags, _phases(genes), ""))

@@ -1,0 +1,200 @@
+import signal
+import subprocess
+import sys
+import time
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import KEY, assert_same_fit, clean_fit, dense, digest, fitted, load, log_normalized, quiet, save, stats
+
+import ccremover as ccr
+from ccremover.cli import main
+
+SUFFIXES = [".h5ad", ".zarr"]
+
+
+def run(source, output, *flags):
+    with quiet():
+        return main(["run", str(source), "-o", str(output), *map(str, flags)])
+
+
+@pytest.fixture(params=["loaded", "streamed"])
+def memory(request, monkeypatch):
+    monkeypatch.setattr("ccremover._linalg.matrix.MAX_BLOCK_ROWS", 40)
+    if request.param == "streamed":
+        monkeypatch.setattr("ccremover._cli.stores.available_memory", lambda: 0)
+
+
+@pytest.mark.parametrize("source", SUFFIXES)
+@pytest.mark.parametrize("output", SUFFIXES)
+def test_run_adds_the_fit_and_keeps_the_rest(adata, tmp_path, source, output, memory, capsys):
+    adata.raw = adata.copy()
+    adata.layers["dense"], adata.obsm["X_old"] = dense(adata.X), np.ones((adata.n_obs, 2))
+    adata.obsm["none"], adata.obsp["graph"] = np.ones((adata.n_obs, 0)), (adata.X @ adata.X.T).tocsc()
+    adata.uns["note"], adata.obs["name"] = {"by": "us", "n": [1, 2]}, list(adata.obs_names)
+    path, out = save(adata, tmp_path / f"in{source}"), tmp_path / f"out{output}"
+    before = digest(tmp_path)
+    assert run(path, out, "--stats", tmp_path / "stats.csv") == 0
+    result = load(out)
+    assert_same_fit(result, clean_fit("paper"))
+    pd.testing.assert_frame_equal(
+        pd.read_csv(tmp_path / "stats.csv"), stats(result).reset_index(drop=True), check_column_type=False
+    )
+    pd.testing.assert_frame_equal(result.obs, load(path).obs)
+    for part in (
+        lambda a: a.X,
+        lambda a: a.raw.X,
+        lambda a: a.layers["dense"],
+        lambda a: a.obsp["graph"],
+        lambda a: a.obsm["X_old"],
+    ):
+        np.testing.assert_array_equal(dense(part(result)), dense(part(adata)))
+    assert result.uns["note"]["by"] == "us"
+    np.testing.assert_allclose(ccr.get.corrected(result), result.layers[KEY], atol=1e-6)
+    assert "control_rms" in capsys.readouterr().out
+    assert before.items() <= digest(tmp_path).items()
+    assert {p.name for p in tmp_path.iterdir()} == {path.name, out.name, "stats.csv"}
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize("form", [dense, lambda x: x, lambda x: x.tocsc()], ids=["dense", "csr", "csc"])
+def test_normalize(tmp_path, suffix, form, memory):
+    raw = ccr.datasets.simulate_counts(200, 1000)
+    expected = fitted(log_normalized(raw.copy()), method="contrast")
+    raw.X = form(raw.X.astype(np.int32))
+    assert (
+        run(save(raw, tmp_path / f"in{suffix}"), tmp_path / f"out{suffix}", "--normalize", "--method", "contrast") == 0
+    )
+    result = load(tmp_path / f"out{suffix}")
+    assert_same_fit(result, expected, atol=1e-3)
+    np.testing.assert_array_equal(dense(result.X), dense(raw.X))
+    np.testing.assert_allclose(dense(result.layers["ccremover_lognorm"]), dense(expected.X), atol=1e-5)
+    np.testing.assert_allclose(ccr.get.corrected(result), result.layers[KEY], atol=1e-6)
+    assert result.var["cell_cycle"].sum() == 80
+
+
+def test_options_reach_the_function_and_a_rerun_leaves_nothing_stale(adata, tmp_path, capsys):
+    (tmp_path / "genes.txt").write_text("\n".join(adata.var_names[adata.var.pop("cell_cycle")]))
+    adata.layers["log"], adata.var["use"] = adata.X, True
+    options = {"method": "contrast", "flag": "mine", "layer": "log", "mask_var": "use", "batch_key": "type"}
+    options |= {"cutoff": 2.5, "n_boot": 50, "n_comps": 8, "max_iter": 3, "rng": 7}
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()] + ["--key-added=cc"]
+    first, second = tmp_path / "first.h5ad", tmp_path / "second.zarr"
+    assert (
+        run(save(adata, tmp_path / "in.h5ad"), first, *flags, "--gene-set", tmp_path / "genes.txt", "--progress") == 0
+    )
+    assert load(first).uns["cc"]["params"] == options
+    assert "100%" in capsys.readouterr().err
+    for extra in ([], ["--force"]):
+        assert run(first, second, "--flag=mine", "--key-added=cc", "--no-write-layer", *extra) == 0
+    assert "cc" not in load(second).layers
+    assert load(second).uns["cc"]["params"]["method"] == "paper"
+
+
+def spoil(folder, adata):
+    good = save(adata, folder / "in.h5ad")
+    (folder / "cut.h5ad").write_bytes(good.read_bytes()[:200_000])
+    (folder / "text.h5ad").write_text("gene,cell\n")
+    (folder / "exists.h5ad").write_text("earlier")
+    (folder / "folder.zarr").mkdir()
+    (folder / "folder.zarr" / "thesis.txt").write_text("years of work")
+    with h5py.File(folder / "other.h5ad", "w") as file:
+        file["matrix"] = [1]
+    for name in ("cut", "lacking"):
+        data = save(adata, folder / f"{name}.zarr") / "X" / "data"
+        chunk = next(p for p in sorted(data.rglob("*")) if p.is_file() and p.name.isdecimal())
+        chunk.write_bytes(chunk.read_bytes()[:50]) if name == "cut" else chunk.unlink()
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("absent.h5ad out.h5ad", "no file"),
+        ("cut.h5ad out.h5ad", "cut off"),
+        ("cut.zarr out.h5ad", "cut off"),
+        ("lacking.zarr out.h5ad", "cut off"),
+        ("text.h5ad out.h5ad", "neither an h5ad"),
+        ("folder.zarr out.h5ad", "neither an h5ad"),
+        ("other.h5ad out.h5ad", "not an AnnData"),
+        ("in.h5ad out.csv", "must end in"),
+        ("in.h5ad exists.h5ad", "--force"),
+        ("in.h5ad out.h5ad --stats exists.h5ad", "--force"),
+        ("in.h5ad out.h5ad --stats out.h5ad", "overwrite the output"),
+        ("in.h5ad in.h5ad --force", "change the input"),
+        ("cut.zarr cut.zarr/inner.zarr", "change the input"),
+        ("in.h5ad folder.zarr --force", "never replaced"),
+        ("in.h5ad absent/out.h5ad", "does not exist"),
+        ("in.h5ad exists.h5ad --force --layer log", "no layer 'log'"),
+        ("in.h5ad out.zarr --n-boot 1000000", "from 10 to 10,000"),
+        ("in.h5ad out.h5ad --normalize", "does not look like raw counts"),
+        ("in.h5ad out.h5ad --gene-set absent.txt", "no file"),
+    ],
+)
+def test_a_failure_is_one_line_and_changes_no_file(adata, tmp_path, monkeypatch, capsys, command, message):
+    spoil(tmp_path, adata)
+    monkeypatch.chdir(tmp_path)
+    before = digest(tmp_path), sorted(tmp_path.iterdir())
+    assert run(*command.split()) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("ccremover: error: ")
+    assert message in line
+    assert (digest(tmp_path), sorted(tmp_path.iterdir())) == before
+
+
+def start(prelude, *arguments):
+    code = f"import sys\nfrom ccremover.cli import main\n{prelude}\nsys.exit(main(sys.argv[1:]))"
+    return subprocess.Popen([sys.executable, "-c", code, *map(str, arguments)], stderr=subprocess.PIPE, text=True)
+
+
+STALL = """
+import pathlib, time, ccremover._cli.run as run
+real = run.corrected_blocks
+def stalling(*args):
+    yield next(real(*args))
+    pathlib.Path({signal!r}).touch()
+    time.sleep(120)
+run.corrected_blocks = stalling
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize("how", ["SIGKILL", "SIGTERM", "full disk"])
+def test_stopped_while_writing(adata, tmp_path, suffix, how):
+    (folder := tmp_path / "files").mkdir()
+    source, output = save(adata, folder / "in.h5ad"), save(adata[:5].copy(), folder / f"out{suffix}")
+    before, stalled = digest(folder), tmp_path / "stalled"
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (250_000, 250_000))"
+    prelude = limit if how == "full disk" else STALL.format(signal=str(stalled))
+    with start(prelude, "run", source, "-o", output, "--force", "--no-progress") as process:
+        if how != "full disk":
+            while not stalled.exists() and process.poll() is None:
+                time.sleep(0.05)
+            process.send_signal(getattr(signal, how))
+        errors = process.communicate()[1]
+    assert process.returncode == {"SIGKILL": -9, "SIGTERM": 130, "full disk": 1}[how]
+    assert before.items() <= digest(folder).items()
+    assert load(output).n_obs == 5
+    if how != "SIGKILL":
+        assert len(list(folder.iterdir())) == 2
+        assert len(errors.splitlines()) == 1
+        assert ("no room" if how == "full disk" else "interrupted") in errors
+
+
+def test_help_imports_nothing_heavy():
+    report = "import atexit; atexit.register(lambda: print(*sys.modules, file=sys.stderr))"
+    with start(report, "run", "--help") as process:
+        modules = set(process.communicate()[1].split())
+    assert process.returncode == 0
+    assert "argparse" in modules
+    assert not modules & {"scanpy", "anndata", "numpy"}
+
+
+def test_demo(capsys):
+    assert main(["demo"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert any("delta" in line for line in lines)
+    before, after = (float(line.split()[1]) for line in lines[-2:])
+    assert before < 0.6 < 0.95 < after

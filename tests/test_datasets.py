@@ -1,0 +1,116 @@
+import gzip
+import hashlib
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import numpy as np
+import pytest
+from helpers import dense, lognorm_counts
+
+import ccremover as ccr
+from ccremover.datasets import _fetch
+
+FILES = {
+    "T_cell_uncorrected.csv": b",Top2a,NA,Top2a\rCell 1,1.5,0,2\rCell 2,0,3,1",
+    "T_cell_cluster.csv": b"CellNr,Gata3HighCLuster\rCell 2,1\rCell 1,0",
+}
+for plate, gene in [("p1", "B"), ("p2", "C"), ("p3", "D")]:
+    counts = f'"p1_A1","p1_A2"\n"A",{plate[1]},9\n"{gene}",5,6\n'
+    labels = '"cell_line_demuxlet","demuxlet_cls"\n"p1_A1","H838","SNG"\n"p1_A2","A549","DBL"\n'
+    FILES[f"sc_celseq2_5cl_{plate}.count.csv.gz"] = gzip.compress(counts.encode())
+    FILES[f"sc_celseq2_5cl_{plate}.metadata.csv.gz"] = gzip.compress(labels.encode())
+
+
+class Mirror(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.server.requests.append(self.path)
+        body, fault = FILES[self.path.removeprefix("/data/")], self.server.faults.pop() if self.server.faults else None
+        self.send_response(404 if fault == "missing" else 200)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write({"dropped": body[:10], "wrong": body[::-1]}.get(fault, body))
+
+    def log_message(self, *args):
+        pass
+
+
+@pytest.fixture
+def mirror(tmp_path, monkeypatch):
+    server = HTTPServer(("127.0.0.1", 0), Mirror)
+    server.requests, server.faults = [], []
+    threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+    monkeypatch.setenv("CCREMOVER_MIRROR", f"http://127.0.0.1:{server.server_port}/data/")
+    monkeypatch.setenv("CCREMOVER_DATA_DIR", str(tmp_path))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(_fetch, "SHA256", {name: hashlib.sha256(body).hexdigest() for name, body in FILES.items()})
+    yield server
+    server.shutdown()
+    server.server_close()
+
+
+def test_downloads_once(mirror):
+    for _ in range(2):
+        adata = ccr.datasets.t_helper()
+    assert len(mirror.requests) == 2
+    assert adata.X.tolist() == [[1.5, 0, 2], [0, 3, 1]]
+    assert adata.var_names.tolist() == ["Top2a", "NA", "Top2a-1"]
+    assert adata.obs["gata3_high_cluster"].tolist() == [False, True]
+
+
+def test_plates_are_joined_without_doublets(mirror):
+    adata = ccr.datasets.lung_lines()
+    assert adata.to_df().to_dict() == {"A": {"p1_A1": 1, "p2_A1": 2, "p3_A1": 3}}
+    assert adata.obs["plate"].tolist() == ["p1", "p2", "p3"]
+
+
+@pytest.mark.parametrize(("fault", "cause"), [("wrong", "SHA-256"), ("dropped", "Error"), ("missing", "HTTPError")])
+def test_a_failed_download_leaves_nothing_and_can_be_repeated(mirror, tmp_path, fault, cause):
+    mirror.faults = [fault] * 3
+    with pytest.raises(ccr.CcremoverError, match=cause):
+        ccr.datasets.t_helper()
+    assert not list(tmp_path.iterdir())
+    assert ccr.datasets.t_helper().shape == (2, 3)  # One fault is left, which a retry gets past.
+
+
+def test_a_damaged_cache_is_fetched_again(mirror, tmp_path):
+    (tmp_path / "T_cell_uncorrected.csv").write_text("damaged")
+    assert ccr.datasets.t_helper().shape == (2, 3)
+
+
+def test_offline_says_which_file_to_put_where(mirror, tmp_path):
+    mirror.shutdown()
+    mirror.server_close()
+    with pytest.raises(OSError, match="RGLab/BNCResponse") as error:
+        ccr.datasets.t_helper()
+    assert f"save it as {tmp_path / 'T_cell_uncorrected.csv'}" in str(error.value)
+    for name, body in FILES.items():
+        (tmp_path / name).write_bytes(body)
+    assert ccr.datasets.t_helper().shape == (2, 3)
+
+
+def test_the_real_files(data_dir, downloads):
+    registry = [line.split("\t") for line in (data_dir / "downloads" / "registry.tsv").read_text().splitlines()[1:]]
+    assert sorted(registry) == sorted([name, digest, _fetch.address(name)] for name, digest in _fetch.SHA256.items())
+    assert ccr.datasets.t_helper().shape == (81, 7073)
+    assert ccr.datasets.lung_lines().shape == (571, 12653)
+
+
+def test_the_papers_simulation_has_its_variances():
+    adata = ccr.datasets.simulate_paper(200, 10_000)
+    flagged = adata.var["cell_cycle"].to_numpy()
+    assert flagged.mean() == 0.2
+    assert adata.X[:, flagged].var() == pytest.approx(1.44 + 1 + 1, rel=0.04)
+    assert adata.X[:, ~flagged].var() == pytest.approx(1.44 + 0.36 + 1, rel=0.04)
+
+
+def test_simulated_counts_hold_their_truth():
+    raw, adata = ccr.datasets.simulate_counts(800, 1500), lognorm_counts(800, 1500)
+    assert (raw.X.data == raw.X.data.round()).all()
+    assert (raw.X != ccr.datasets.simulate_counts(800, 1500).X).nnz == 0
+    assert adata.var["cell_cycle"].sum() == 120
+    assert adata.obs.groupby("type", observed=True)["cycling"].mean().is_monotonic_decreasing
+    assert adata.obs["angle"].isna().equals(adata.obs["phase"] == "G0")
+    for phase in ("S", "G2M"):
+        level = adata.obs.assign(x=dense(adata[:, adata.var["cell_cycle_phase"] == phase].X).mean(axis=1))
+        assert level.groupby("phase", observed=True)["x"].mean().idxmax() == phase
+    assert np.unique(adata.var_names).size == 1500

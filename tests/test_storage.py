@@ -1,0 +1,211 @@
+"""Every storage type gives the same fit, and the slots survive saving."""
+
+import os
+import shutil
+import tracemalloc
+from pathlib import Path
+
+import anndata as ad
+import dask
+import dask.array as da
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import scanpy as sc
+import zarr
+from distributed import Client, LocalCluster
+from helpers import (
+    KEY,
+    assert_same_fit,
+    clean_fit,
+    dense,
+    digest,
+    fitted,
+    load,
+    lognorm_counts,
+    quiet,
+    refused,
+    save,
+    small_counts,
+    stats,
+)
+from scipy import sparse
+
+import ccremover as ccr
+from ccremover._front.settings import n_threads
+from ccremover._linalg import runtime
+
+MANY = 1100  # Enough cells for the iterative solver and float32 products.
+FORMS = {"dense": dense, "csr": sparse.csr_matrix, "csc": sparse.csc_matrix}
+
+
+def stored_as(kind, adata, folder):
+    how, form, *rest = kind.split()
+    adata = ad.AnnData(FORMS[form](adata.X.copy()), obs=adata.obs.copy(), var=adata.var.copy())
+    if how == "dask":
+        chunks = {"even": (400, -1), "uneven": ((1, 0, 77, adata.n_obs - 78), -1), "tiles": (500, 250)}[rest[0]]
+        adata.X = da.from_array(adata.X, chunks=chunks, asarray=False)
+    elif how == "backed":
+        return ad.read_h5ad(save(adata, folder / "in.h5ad"), backed="r")
+    elif how == "zarr":
+        x = zarr.open_group(save(adata, folder / "in.zarr"), mode="r")["X"]
+        return ad.AnnData(x if form == "dense" else ad.io.sparse_dataset(x), obs=adata.obs, var=adata.var)
+    elif how == "lazy":
+        path = save(adata, folder / f"in.{rest[0]}")
+        with quiet():
+            return ad.experimental.read_lazy(h5py.File(path) if rest[0] == "h5ad" else path)
+    return adata
+
+
+@pytest.mark.parametrize("n_cells", [150, MANY])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *(f"{how} {form}" for how in ("memory", "backed") for form in FORMS),
+        *("zarr dense", "zarr csr", "dask dense even", "dask dense tiles", "dask csr even", "dask csr uneven"),
+        *("lazy dense zarr", "lazy csr zarr", "lazy csc zarr", "lazy csr h5ad"),
+    ],
+)
+def test_same_fit_from_every_storage(kind, n_cells, method, tmp_path):
+    adata, expected = stored_as(kind, small_counts(n_cells), tmp_path), clean_fit(method, n_cells)
+    before = digest(tmp_path)
+    ccr.pp.remove_cell_cycle(adata, method=method)
+    assert isinstance(adata.layers[KEY], da.Array) == kind.startswith(("dask", "lazy"))
+    assert adata.layers[KEY].dtype == np.float32
+    assert_same_fit(adata, expected)
+    np.testing.assert_allclose(stats(adata)["t"], stats(expected)["t"], atol=0.02)
+    np.testing.assert_allclose(dense(ccr.get.corrected(adata[:, [3, 8]])), expected.layers[KEY][:, [3, 8]], atol=2e-5)
+    assert digest(tmp_path) == before
+
+
+@pytest.mark.parametrize("kind", ["backed csr", "lazy csr zarr"])
+def test_whole_workflow_out_of_core(kind, tmp_path):
+    memory = lognorm_counts(300, 1000)
+    memory.var = memory.var[[]]
+    results = []
+    for adata in (stored_as(kind, memory, tmp_path), memory):
+        ccr.pp.remove_cell_cycle(adata, method="contrast", batch_key="type", write_layer=False)
+        ccr.pp.pca(adata, 4)
+        results.append((adata.obsm["X_pca"], ccr.tl.evaluate(adata, type_key="type")))
+        assert adata.uns[KEY]["score_names"] == "S,G2M"
+    np.testing.assert_allclose(results[0][0], results[1][0], atol=1e-4)
+    pd.testing.assert_frame_equal(results[0][1], results[1][1], atol=1e-5)
+
+
+def die_once(chunk, counter):
+    """Pass a chunk through, but end this worker process at the 15th read of all."""
+    with Path(counter).open("ab") as file:
+        file.write(b"x")
+        file.flush()
+        if file.tell() == 15:
+            Path(f"{counter}.died").touch()
+            os._exit(1)
+    return chunk
+
+
+def test_a_worker_killed_in_mid_run_changes_nothing(method, tmp_path):
+    adata = stored_as("dask csr even", small_counts(MANY), tmp_path)
+    adata.X = adata.X.map_blocks(die_once, str(tmp_path / "reads"), meta=adata.X._meta)
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with quiet(), LocalCluster(**options) as cluster, Client(cluster):
+        ccr.pp.remove_cell_cycle(adata, method=method)
+        assert (tmp_path / "reads.died").exists()
+        assert_same_fit(adata, clean_fit(method, MANY))
+
+
+def test_the_active_scheduler_is_used_and_the_layer_stays_lazy(tmp_path):
+    calls = []
+
+    def scheduler(*args, **kwargs):
+        calls.append(1)
+        return dask.get(*args, **kwargs)
+
+    counts = []
+    for write_layer in (False, True):
+        with dask.config.set(scheduler=scheduler):
+            fitted(stored_as("dask csr even", small_counts(MANY), tmp_path), method="contrast", write_layer=write_layer)
+        counts.append(len(calls))
+    assert 0 < counts[0] == counts[1] - counts[0] < 20
+
+
+def test_lazy_layer_when_nothing_was_removed(tmp_path):
+    adata = stored_as("dask csr even", small_counts(), tmp_path)
+    np.testing.assert_array_equal(dense(fitted(adata, method="contrast", cutoff=99).layers[KEY]), dense(adata.X))
+
+
+def test_backed_objects_that_cannot_be_written_to(tmp_path):
+    adata = stored_as("backed csr", small_counts(), tmp_path)
+    for call in (lambda: fitted(adata), lambda: ccr.pp.remove_cell_cycle(adata[:100])):
+        with pytest.raises(ccr.CcremoverError, match="to_memory"):
+            call()
+
+
+@pytest.mark.parametrize("suffix", [".h5ad", ".zarr"])
+@pytest.mark.parametrize("cutoff", [3, 99], ids=["removed", "nothing removed"])
+def test_round_trip(adata, method, suffix, cutoff, tmp_path):
+    with quiet():
+        ccr.pp.remove_cell_cycle(adata, method=method, cutoff=cutoff, mask_var=[True] * adata.n_vars, batch_key="type")
+    ccr.pp.pca(adata, 3, mask_var=np.arange(adata.n_vars) < 500)
+    back = load(save(adata, tmp_path / f"out{suffix}"))
+    assert back.obsm[KEY].shape == (adata.n_obs, 2 if cutoff == 3 else 0)
+    assert_same_fit(back, adata, atol=0)
+    pd.testing.assert_frame_equal(stats(back), stats(adata), check_index_type=False, check_column_type=False)
+    for name in ("params", "converged", "format_version", "score_names"):
+        assert back.uns[KEY][name] == adata.uns[KEY][name]
+    np.testing.assert_array_equal(ccr.get.corrected(back), adata.layers[KEY])
+    with quiet():
+        lazy = ad.experimental.read_lazy(
+            h5py.File(tmp_path / "out.h5ad") if suffix == ".h5ad" else tmp_path / "out.zarr"
+        )
+    np.testing.assert_array_equal(dense(ccr.get.corrected(lazy)), adata.layers[KEY])
+
+
+def test_format_1_still_opens(tmp_path):
+    """The file was written by the first release. Never write it again: add a file for each new format."""
+    adata = ad.read_h5ad(shutil.copy(Path(__file__).parent / "data" / "format_1.h5ad", tmp_path))
+    assert adata.uns[KEY]["format_version"] == 1
+    for part in (adata, adata[:20], adata[:, :30], adata[:20, :30]):
+        np.testing.assert_allclose(ccr.get.corrected(part), part.layers[KEY], atol=1e-6)
+    assert len(ccr.pl.components(adata, show=False)) == 2
+    adata.uns[KEY]["format_version"] = 99
+    with refused(adata, "Upgrade ccremover"):
+        ccr.get.corrected(adata)
+
+
+def test_sparse_input_is_never_densified(method):
+    rng = np.random.default_rng(0)
+    x = sparse.random_array((12_000, 4000), density=0.02, format="csr", dtype=np.float32, rng=rng)
+    adata = ad.AnnData(x, var={"cell_cycle": rng.random(4000) < 0.1})
+    with quiet():
+        fitted(adata[:1100], method=method)  # Compiling takes memory too.
+        tracemalloc.start()
+        ccr.pp.remove_cell_cycle(adata, method=method, write_layer=False)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 12_000 * 4000 * 4 / 3
+
+
+def test_a_layer_that_cannot_fit_is_refused_before_the_fit(adata, monkeypatch):
+    huge = ad.AnnData(sparse.csr_matrix((1_000_000, 200_000), dtype=np.float32))
+    monkeypatch.setattr(runtime, "available_memory", lambda: 10**9)
+    with pytest.raises(MemoryError, match=r"800.00 GB, but 1.00 GB.*write_layer=False"):
+        ccr.pp.remove_cell_cycle(huge)
+    ccr.pp.remove_cell_cycle(adata, write_layer=False)
+    monkeypatch.setattr(runtime, "available_memory", lambda: 1000)
+    with refused(adata, "fewer genes"):
+        ccr.get.corrected(adata)
+
+
+def test_threads_follow_scanpy_and_do_not_change_the_result(monkeypatch, method):
+    monkeypatch.setattr("ccremover._linalg.matrix.MAX_BLOCK_ROWS", 100)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    results, original = [], sc.settings.n_jobs
+    try:
+        for jobs in (1, 3):
+            sc.settings.n_jobs = jobs
+            assert n_threads() == jobs
+            results.append(fitted(small_counts(MANY), method=method))
+    finally:
+        sc.settings.n_jobs = original
+    assert_same_fit(*results, atol=0)
