@@ -21,7 +21,9 @@ def gene_labels(adata: AnnData, gene_symbols: str | None) -> Array:
     names = np.asarray(adata.var_names, dtype=str)
     if gene_symbols is None:
         return names
-    symbols = np.asarray(get_column(adata, "var", gene_symbols, "gene_symbols").astype(object).fillna(""), dtype=str)
+    symbols = np.asarray(
+        get_column(adata, "var", gene_symbols, "gene_symbols").to_numpy(object, na_value=""), dtype=str
+    )
     return np.where(np.char.strip(symbols) == "", names, symbols)
 
 

@@ -102,12 +102,19 @@ def add_to(out: Array, block: Block, columns: Array | None = None, rows: Array |
     return out
 
 
-def _panel(n: int, width: int, dtype: DTypeLike, values: Array | None = None) -> Array:
-    """Return zero-padded values whose rows start on cache lines."""
-    size = n * width * np.dtype(dtype).itemsize
+def aligned(shape: tuple[int, int], dtype: DTypeLike, values: Array | None = None) -> Array:
+    """Return zeros, or zero-padded values, that start on a cache line. Values that already do are not copied."""
+    if (
+        values is not None
+        and (values.shape, values.dtype) == (shape, dtype)
+        and values.flags.carray
+        and not values.ctypes.data % 64
+    ):
+        return values
+    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
-    panel = raw[start : start + size].view(dtype).reshape(n, width)
+    panel = raw[start : start + size].view(dtype).reshape(shape)
     if values is not None:
         panel[:, : values.shape[1]] = values
     return panel
@@ -120,11 +127,11 @@ def both_products(block: Block, w: Array, t: Array) -> Array:
         t += x @ w
         return np.asarray(t.T @ x).T
     (n, p), k = block.shape, w.shape[1]
-    y = np.empty_like(w)
-    width = NARROW if k <= 2 * NARROW else WIDE
+    width, parts = NARROW if k <= 2 * NARROW else WIDE, []
     for start in range(0, k, width):
         part, used = slice(start, start + width), min(width, k - start)
-        panels = _panel(p, width, w.dtype, w[:, part]), _panel(n, width, w.dtype, t[:, part]), _panel(p, width, w.dtype)
-        kernels.both_products(*block.arrays, *panels, (0,) * width)
-        t[:, part], y[:, part] = panels[1][:, :used], panels[2][:, :used]
-    return y
+        forward, back = aligned((n, width), w.dtype, t[:, part]), aligned((p, width), w.dtype)
+        kernels.both_products(*block.arrays, aligned((p, width), w.dtype, w[:, part]), forward, back, (0,) * width)
+        t[:, part] = forward[:, :used]
+        parts.append(back[:, :used])
+    return parts[0] if len(parts) == 1 else np.hstack(parts)

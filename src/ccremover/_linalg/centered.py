@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from .._types import Array
-from .blocks import Block, add_to, both_products
+from .blocks import Block, add_to, aligned, both_products
 from .matrix import Matrix, Partial, row_slices
 from .moments import Moments
 
@@ -66,7 +66,7 @@ class Centered:
         return Centered(self.matrix, design, np.vstack([self.offsets, loadings.T]), self.dtype)
 
     def _both(self, w: Array, dtype: DTypeLike, *, keep_rows: bool) -> tuple[Array, Array]:
-        w = w.astype(dtype, copy=False)
+        w = aligned((len(w), w.shape[1]), dtype, w)
         total, t = self.matrix.reduce(_products, (w, self.offsets @ w, keep_rows), self.design)
         return t, total[: len(w)] - self.offsets.T @ total[len(w) :]
 

@@ -6,15 +6,20 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from .blocks import Block, add_to, as_block
+from . import kernels
+from .blocks import Block, Csr, as_block
 from .matrix import LocalMatrix, Matrix, Partial, Task, combine, row_slices
 from .runtime import require_memory, thread_map
 
 
 def subtract(block: Block, scores: Array, loadings: Array, out: Array) -> Array:
     """Write the corrected block into `out`."""
-    np.matmul(-scores.astype(out.dtype), loadings.T.astype(out.dtype, order="C"), out=out)
-    return add_to(out, block)
+    left, right = scores.astype(out.dtype, order="C"), loadings.T.astype(out.dtype, order="C")
+    if isinstance(block, Csr):
+        kernels.minus_product(*block.arrays, left, right, out)
+    else:
+        np.subtract(block, np.matmul(left, right, out=out), out=out)
+    return out
 
 
 def _subtract_from_chunk(chunk: Any, scores: Array, shared: tuple[Array, np.dtype[Any]]) -> Array:

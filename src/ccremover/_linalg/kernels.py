@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .._types import Array
@@ -51,7 +52,18 @@ def _define_add_row(_: Any, out: Any, i: Any, factor: Any, source: Any, j: Any, 
     return numba.void(out, i, factor, source, j, lanes), generate
 
 
-_add_row = intrinsic(_define_add_row)
+def _define_registers(_: Any, like: Any, lanes: Any) -> Any:
+    """Make zeroed room on the stack for four rows, which the compiler then keeps in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        scalar = context.get_value_type(like.dtype)
+        rows = ir.ArrayType(ir.VectorType(scalar, lanes.count), 4)
+        return builder.bitcast(cgutils.alloca_once_value(builder, ir.Constant(rows, None)), scalar.as_pointer())
+
+    return numba.types.CPointer(like.dtype)(like, lanes), generate
+
+
+_add_row, _registers = intrinsic(_define_add_row), intrinsic(_define_registers)
 
 
 @compiled
@@ -59,11 +71,34 @@ def both_products(indptr: Array, indices: Array, data: Array, w: Array, t: Array
     """`t += X @ w`, then `y += X.T @ t`. The tuple `lanes` tells the compiler the width of all three."""
     # Two sweeps, so that only one of w and y competes for the cache at a time.
     for i in range(len(indptr) - 1):
-        for p in range(indptr[i], indptr[i + 1]):
-            _add_row(t, i, data[p], w, indices[p], lanes)
+        genes, values = indices[indptr[i] : indptr[i + 1]], data[indptr[i] : indptr[i + 1]]
+        sums = numba.carray(_registers(w, lanes), (4, len(lanes)))  # Four, so that no addition waits for the last.
+        for quarter in range(len(genes) // 4):
+            for k in range(4):
+                _add_row(sums, k, values[4 * quarter + k], w, genes[4 * quarter + k], lanes)
+        for p in range(len(genes) // 4 * 4, len(genes)):
+            _add_row(sums, 0, values[p], w, genes[p], lanes)
+        for k in range(4):
+            _add_row(t, i, 1, sums, k, lanes)
     for i in range(len(indptr) - 1):
+        row = numba.carray(_registers(w, lanes), (1, len(lanes)))
+        _add_row(row, 0, 1, t, i, lanes)
         for p in range(indptr[i], indptr[i + 1]):
-            _add_row(y, indices[p], data[p], t, i, lanes)
+            _add_row(y, indices[p], data[p], row, 0, lanes)
+
+
+@compiled
+def minus_product(indptr: Array, indices: Array, data: Array, left: Array, right: Array, out: Array) -> None:
+    """`out = X - left @ right`, a row at a time while it is in the cache."""
+    for i in range(len(out)):
+        row = out[i]
+        row[:] = 0
+        for k in range(len(right)):
+            factor, other = left[i, k], right[k]
+            for j in range(len(row)):
+                row[j] -= factor * other[j]
+        for p in range(indptr[i], indptr[i + 1]):
+            row[indices[p]] += data[p]
 
 
 @compiled

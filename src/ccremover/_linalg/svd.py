@@ -83,7 +83,7 @@ class Lanczos:
     """The leading eigenvectors of a `Weighting`, to any tolerance, resuming from earlier calls.
 
     The solver depends on the shape alone, so every storage type takes the same steps. With few rows or
-    few columns it starts from the exact eigenvectors of the small Gram matrix, and otherwise at random.
+    few columns it takes the exact eigenvectors of the small Gram matrix, and otherwise it starts at random.
     """
 
     def __init__(
@@ -96,15 +96,20 @@ class Lanczos:
 
     def _begin(self, depth: int) -> None:
         (n, p), used = self._data.matrix.shape, len(self._weighting.columns)
-        self._depth, self._exact = min(depth, used), True
+        self._depth, self.exact = min(depth, used), True
+        self._answer: Directions | None = None
         if used <= self._few_columns and (used < n or n > FEW_ROWS):
             start = self._start_from_columns()
         elif n <= FEW_ROWS:
-            start = self._start_from_rows()
+            found = self._from_rows()
+            if self._weighting.shift is None:
+                self._answer = found
+                return
+            start = self._weighting.apply(found.loadings[self._weighting.columns])
         else:
             width = WIDE * -(-depth // 64) * (2 if n >= MANY_ROWS else 1)
-            start, self._exact = self._rng.standard_normal((used, min(used, width))), False
-        self._next = _orthonormal(start, floor=0)
+            start, self.exact = self._rng.standard_normal((used, min(used, width))), False
+        self._next = _orthonormal(start / np.linalg.norm(start, axis=0), floor=0)
         self._width, self._size = max(self._next.shape[1], 1), 0
         capacity = self._depth + max(3 * self._width, 30 * WIDE)
         # Vectors are rows here, so that memory is only touched as the basis grows.
@@ -114,7 +119,7 @@ class Lanczos:
 
     def deepen(self, depth: int) -> None:
         """Return more directions from now on, keeping the work done so far where that helps."""
-        if self._exact or depth + 3 * self._width > len(self._basis):
+        if self.exact or depth + 3 * self._width > len(self._basis):
             self._begin(depth)
         else:
             self._depth = min(depth, len(self._weighting.columns))
@@ -124,7 +129,8 @@ class Lanczos:
         gram = weighting.apply(weighting.apply(self._data.column_gram(weighting.columns)).T)
         return _top(gram if weighting.shift is None else gram - np.diag(weighting.shift), self._depth)[1]
 
-    def _start_from_rows(self) -> Array:
+    def _from_rows(self) -> Directions:
+        """Return the exact leading directions of `M @ M.T`."""
         weighting, n = self._weighting, self._data.matrix.shape[0]
         parts = row_slices(len(weighting.columns), 2 * n)  # A few columns at a time are dense.
 
@@ -140,8 +146,8 @@ class Lanczos:
             gram -= np.outer(sums, sums / len(weighting.columns))
         eigenvalues, u = _top(gram, min(self._depth, n))
         keep = eigenvalues > 10 * self._noise * max(eigenvalues[0], 0)
-        u = u[:, keep] / np.sqrt(eigenvalues[keep])
-        return weighting.apply(self._data.transposed(u)[weighting.columns])
+        loadings = self._data.transposed(u[:, keep])
+        return Directions(self._weights(weighting.apply(loadings[weighting.columns]) / eigenvalues[keep]), loadings)
 
     def _weights(self, v: Array) -> Array:
         w = np.zeros((self._data.matrix.shape[1], v.shape[1]))
@@ -182,7 +188,7 @@ class Lanczos:
 
     def reached(self, tolerance: Array) -> bool:
         """Tell whether `|A v - lambda v| <= tolerance * lambda` for the leading pairs, down to rounding error."""
-        if not self._next.size:
+        if self._answer is not None or not self._next.size:
             return True
         if self._size < self._depth:
             return False
@@ -197,6 +203,8 @@ class Lanczos:
 
     def solve(self, tolerance: Array) -> Directions:
         """Return up to `depth` orthonormal directions, with one tolerance for each of the leading ones."""
+        if self._answer is not None:
+            return self._answer
         while not self.reached(tolerance):
             self._step()
             if self._passes == MAX_PASSES:

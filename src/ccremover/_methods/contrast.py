@@ -13,7 +13,8 @@ from .matching import Matching
 from .problem import Options, Problem, Round, Selection
 
 N_COMPS = 30
-TOLERANCE = 0.15
+# SVD tolerances for the leading half of the subspace, and for the rest, which is mostly noise.
+TOLERANCES = 0.15, 0.3
 # Relative to the median variance in the subspace, which is that of noise: a larger ridge hides weak cycles.
 RIDGE = 0.05
 # The skewness of the Tracy-Widom law, which the largest root follows on Gaussian loadings.
@@ -51,7 +52,7 @@ def _subspace(problem: Problem, k: int, rng: np.random.Generator) -> Directions:
     norm = problem.moments.norm[genes]
     weight = share[share > 0] * norm / np.median(norm)
     weighting = Weighting(genes, scale=np.sqrt(weight) / norm, shift=weight)
-    return Lanczos(problem.data, weighting, k, rng).solve(np.full(k, TOLERANCE))
+    return Lanczos(problem.data, weighting, k, rng).solve(np.where(np.arange(k) < k / 2, *TOLERANCES))
 
 
 def _step_down(

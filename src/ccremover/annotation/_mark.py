@@ -106,7 +106,7 @@ def annotate(
 ) -> Annotation:
     """Match and report, without writing."""
     check_choice("species", species, (*SPECIES, None))
-    names = _gene_names(adata, gene_symbols)
+    names = parse(_gene_names(adata, gene_symbols))
     genes = resolve(names, species)
     if isinstance(gene_set, str) and gene_set in {"go", "core"}:
         flags = np.array([gene is not None and bool(gene_set == "go" or gene.phase) for gene in genes], bool)
@@ -139,15 +139,19 @@ def flags_or_default(adata: AnnData, flag: str, gene_symbols: str | None = None)
     return get_mask(adata, flag, "flag"), None
 
 
-def marker_phases(adata: AnnData, flag: str, gene_symbols: str | None = None) -> Array:
-    """Return each gene's phase from the column that goes with a flag, or else from the genes' names."""
+def marker_phases(adata: AnnData, flag: str, flags: Array, gene_symbols: str | None = None) -> Array:
+    """Return the flagged genes' phases from the column that goes with the flag, or else from their names."""
+    phases = np.full(adata.n_vars, "", object)
     if gene_symbols is None and f"{flag}_phase" in adata.var.columns:
-        return np.asarray(get_column(adata, "var", f"{flag}_phase", "flag").astype(object).fillna(""), dtype=str)
-    return _phases(resolve(_gene_names(adata, gene_symbols), None))
+        phases[flags] = get_column(adata, "var", f"{flag}_phase", "flag").to_numpy(object, na_value="")[flags]
+    else:
+        phases[flags] = _phases(resolve(parse(_gene_names(adata, gene_symbols)[flags]), None))
+    return phases.astype(str)
 
 
-def _gene_names(adata: AnnData, gene_symbols: str | None) -> list[Name]:
-    return parse(adata.var_names if gene_symbols is None else get_column(adata, "var", gene_symbols, "gene_symbols"))
+def _gene_names(adata: AnnData, gene_symbols: str | None) -> Array:
+    names = adata.var_names if gene_symbols is None else get_column(adata, "var", gene_symbols, "gene_symbols")
+    return np.asarray(names, dtype=object)
 
 
 def _are_positions(names: list[Name]) -> bool:

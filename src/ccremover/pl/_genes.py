@@ -41,8 +41,8 @@ def _choose(
     fits = (Fit.read(adata, name) for name in correction_names(corrected) if is_fit(adata, name))
     flag = next((fit.params["flag"] for fit in fits), DEFAULT_FLAG)
     flags = get_mask(adata, flag, "flag") if flag in adata.var.columns else np.zeros(adata.n_vars, bool)
-    phases = marker_phases(adata, flag, gene_symbols)
-    markers = (phases != "") & (flags | ~flags.any())
+    phases = marker_phases(adata, flag, flags | ~flags.any(), gene_symbols)
+    markers = phases != ""
     candidates = np.flatnonzero(markers if markers.sum() >= 4 else flags)
     if not len(candidates):
         raise CcremoverError("There are no flagged genes or core markers to show. Name some genes with `genes=`.")

@@ -145,7 +145,7 @@ def remove_cell_cycle(
             raise CcremoverError("The control genes all vary alike, so there is no component to test. Pass all genes.")
         phases = None
         if method == "contrast" and len(selection.directions) > 1:
-            phases = annotation.phases if annotation else np.where(flags, marker_phases(adata, flag), "")
+            phases = annotation.phases if annotation else marker_phases(adata, flag, flags)
         result = finish(problem, selection, phases)
         corrected = corrected_array(matrix, result.scores, result.loadings) if write_layer else None
     check_result(result, options, method)

@@ -150,7 +150,7 @@ def _markers(
     varies = moments.norm > 0
     if markers is not None:
         genes = find_genes(adata, markers, gene_symbols)
-    elif (core := flags & varies & (marker_phases(adata, flag, gene_symbols) != "")).sum() >= MIN_MARKERS:
+    elif (core := varies & (marker_phases(adata, flag, flags, gene_symbols) != "")).sum() >= MIN_MARKERS:
         genes = np.flatnonzero(core)
     else:
         genes = np.flatnonzero(flags)
