@@ -62,12 +62,21 @@ def test_a_layer_on_another_scale_warns(result):
         evaluate(adata, "scaled")
 
 
-def test_a_changed_input_is_refused(result):
+def test_counts_as_the_input_warn(result):
     adata = result.copy()
+    adata.layers["counts"] = adata.X.expm1().rint()
+    with pytest.warns(ccr.CcremoverWarning, match="different scales"):
+        evaluate(adata, layer="counts")
+
+
+def test_a_changed_input_is_refused_unless_the_original_is_named(result):
+    adata = result.copy()
+    adata.layers["log"] = adata.X.copy()
     with quiet():
         sc.pp.scale(adata)
     with refused(adata, "changed after the fit"):
         evaluate(adata)
+    np.testing.assert_allclose(evaluate(adata, layer="log"), evaluate(result))
 
 
 @pytest.mark.parametrize(

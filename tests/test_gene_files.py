@@ -28,6 +28,7 @@ LAYOUTS = {
     "list.txt": LIST,
     "header.txt": "Gene symbol\n" + LIST,
     "title.txt": "Gènes du cycle, mars 2024\n\nsymbol\n" + LIST,
+    "two headers.csv": "Table_S1,,\n" + TABLE,
     "comment.txt": "# made by us\n" + LIST,
     "blank lines.txt": "\n\n" + LIST.replace("\n", "\n \n"),
     "spaces.txt": "".join(f"  {name}\u00a0\t\n" for name in WANTED),
@@ -76,9 +77,10 @@ def test_excel_dates_are_pointed_out(adata, tmp_path, date, first):
         assert flagged(adata, tmp_path / "list.csv", "\n".join(names)) == ["TOP2A", "PCNA"]
 
 
-def test_a_first_name_that_does_not_match_is_reported(adata, tmp_path):
-    with pytest.warns(ccr.CcremoverWarning, match="1 of the 5 names.*'BUB1'"):
-        assert flagged(adata, tmp_path / "list.txt", "BUB1\n" + LIST) == WANTED
+@pytest.mark.parametrize("start", ["BUB1", "SMG1", "gene\nBUB 1"])
+def test_a_first_name_that_does_not_match_is_reported(adata, tmp_path, start):
+    with pytest.warns(ccr.CcremoverWarning, match=f"1 of the 5 names.*'{start.splitlines()[-1]}'"):
+        assert flagged(adata, tmp_path / "list.txt", f"{start}\n{LIST}") == WANTED
 
 
 @pytest.mark.parametrize(
@@ -91,6 +93,7 @@ def test_a_first_name_that_does_not_match_is_reported(adata, tmp_path):
         ("cut.txt.gz", gzip.compress(LIST.encode(), mtime=0)[:-9], "cannot be read"),
         ("open.csv", b'TOP2A\n"PCNA\nMKI67\n', "quote before 'PCNA' that is never closed"),
         ("other.txt", b"stg\ncycB\n", "None of the 2 names.*'stg'.*'TOP2A'"),
+        ("scores.csv", b"phase,score\nS,1.5\nS,983\n", "None of the"),
         ("unclear.csv", b"first,second\nTOP2A,ALB\nPCNA,INS\n", "several columns of genes.*'first', 'second'"),
         ("many.gmt", b"".join(b"SET%d\t\tTOP2A\n" % i for i in range(50)), "50 gene sets"),
     ],

@@ -287,7 +287,9 @@ def test_bad_data(adata, spoil, message, method):
         remove(adata, method=method)
 
 
-def test_genes_that_are_all_one_gene(adata):
+@pytest.mark.parametrize("n_cells", [150, 1100])
+def test_genes_that_are_all_one_gene(n_cells):
+    adata = small_counts(n_cells).copy()
     adata.X = np.repeat(dense(adata.X)[:, :1], 900, axis=1)
     with quiet():
         assert fitted(adata, method="contrast").obsm[KEY].shape[1] == 0

@@ -68,6 +68,12 @@ def test_components_and_loadings_show_the_fit(result):
     assert named == set(result.var_names[np.argsort(-np.abs(result.varm[KEY][:, 1]))[:3]])
 
 
+def test_ensembl_ids_are_shown_as_symbols(result):
+    adata = result.copy()
+    adata.var_names = ["ENSG00000131747", *adata.var_names[1:]]
+    assert ccr.pl.densities(adata, "ENSG00000131747", show=False)[0].get_title() == "TOP2A"
+
+
 def test_scores_take_their_colours_from_uns(result):
     adata = result.copy()
     adata.uns["type_colors"] = colors = ["#ff0000", "#00ff00", "#0000ff", "#000000"]

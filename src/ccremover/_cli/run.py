@@ -18,8 +18,8 @@ from .._front.slots import DEFAULT_KEY, Fit
 from .._linalg.blocks import Csr
 from .._linalg.corrected import corrected_blocks
 from .._linalg.matrix import LocalMatrix
+from .._methods.scales import looks_unlogged
 from ..annotation._mark import DEFAULT_FLAG
-from ..pp._diagnose import MAX_LOG_SPAN
 from . import stores
 from .report import print_fit
 from .staging import check_target, staged
@@ -47,7 +47,7 @@ def run(source: Path, output: Path, *, stats: Path | None = None, force: bool = 
     except (CcremoverError, MemoryError):
         raise
     except Exception as error:  # A damaged file can fail anywhere in HDF5, zarr, a codec or anndata.
-        if getattr(error, "errno", None) in {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}:
+        if _out_of_room(error):
             raise FileError(
                 f"There is no room for {output}. Free some disk space, or pass --no-write-layer."
             ) from error
@@ -57,6 +57,12 @@ def run(source: Path, output: Path, *, stats: Path | None = None, force: bool = 
         ) from error
     print_fit(fit)
     print(f"Wrote {' and '.join(map(str, targets))}.")
+
+
+def _out_of_room(error: BaseException | None) -> bool:
+    """Look down the chain of errors, as h5py wraps the system's."""
+    full = getattr(error, "errno", None) in {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+    return error is not None and (full or _out_of_room(error.__cause__ or error.__context__))
 
 
 def _correct(store: Any, result: Any, *, normalize: bool = False, write_layer: bool = True, **options: Any) -> Fit:
@@ -110,7 +116,7 @@ def _log_normalized(adata: AnnData, layer: str | None) -> Iterator[Any]:
     """Yield the row blocks of `log1p(counts / total * median total)`, as scanpy's defaults give it."""
     matrix = _local(adata, layer)
     moments = access.finite_moments(adata, matrix, layer)
-    if moments.low < 0 or moments.high == 0 or (not moments.whole and moments.high < MAX_LOG_SPAN):
+    if moments.high == 0 or not looks_unlogged(moments):
         raise CcremoverError(
             f"{access.describe(layer)} runs from {moments.low:.3g} to {moments.high:.3g} and does not look like raw "
             "counts. Leave out --normalize, or name the counts with --layer."

@@ -114,19 +114,21 @@ class Fit:
 
 
 def input_layer(adata: AnnData, names: list[str], layer: str | None) -> str | None:
-    """Return the uncorrected layer to compare with: the one named, or else the one that our first fit used."""
-    fitted = (Fit.read(adata, name).layer for name in names if is_fit(adata, name))
+    """Return the uncorrected layer to compare with: the one named, or else the first that one of our fits recorded."""
+    records = [record for name in names if isinstance(record := adata.uns.get(name), Mapping)]
+    fitted = (_scalar(record["params"]["layer"]) for record in records if "layer" in record.get("params", ()))
     return layer if layer is not None else next(fitted, None)
 
 
-def corrected_matrix(adata: AnnData, name: str) -> Matrix:
+def corrected_matrix(adata: AnnData, name: str, *, check_input: bool) -> Matrix:
     """Return a corrected layer of any tool, or the values of one of our fits from its factors."""
-    if is_fit(adata, name):
+    is_layer = name in layer_names(adata)
+    if is_fit(adata, name) and (check_input or not is_layer):
         fit = Fit.read(adata, name)
         matrix, _ = fit.checked_input(adata)
-        if name not in layer_names(adata):
+        if not is_layer:
             return CorrectedMatrix(matrix, fit.scores, fit.loadings)
-    elif name not in layer_names(adata):
+    if not is_layer:
         raise MissingError(
             f"There is no layer or fit {name!r}. Run `ccr.pp.remove_cell_cycle` first, or name a corrected layer. "
             f"The layers are: {listing(layer_names(adata), 50)}."

@@ -1,6 +1,6 @@
 """Products with a centred matrix that is never formed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -52,18 +52,19 @@ class Centered:
     design: Any
     offsets: Array
     dtype: np.dtype[Any]
+    norm: Array  # Of the columns before any scores are subtracted: the scale of rounding errors.
 
     @classmethod
     def of(cls, matrix: Matrix, moments: Moments) -> "Centered":
         """Centre each column within each group."""
         n = moments.n
         design = sparse.csr_array((np.ones(n), moments.groups, np.arange(n + 1)), shape=(n, len(moments.sizes)))
-        return cls(matrix, design, moments.group_means, _precision(matrix, moments))
+        return cls(matrix, design, moments.group_means, _precision(matrix, moments), moments.norm)
 
     def minus(self, scores: Array, loadings: Array) -> "Centered":
         """Subtract `scores @ loadings.T` too."""
         design = sparse.hstack([self.design, sparse.csr_array(scores)], format="csr")
-        return Centered(self.matrix, design, np.vstack([self.offsets, loadings.T]), self.dtype)
+        return replace(self, design=design, offsets=np.vstack([self.offsets, loadings.T]))
 
     def _both(self, w: Array, dtype: DTypeLike, *, keep_rows: bool) -> tuple[Array, Array]:
         w = aligned((len(w), w.shape[1]), dtype, w)

@@ -91,6 +91,8 @@ class Lanczos:
     ) -> None:
         self._data, self._weighting, self._rng, self._few_columns = data, weighting, rng, few_columns
         self._noise = 1e-13 if data.dtype == np.float64 else 1e-6  # Of a product, relative to the top eigenvalue.
+        lengths = data.norm[weighting.columns] * (1 if weighting.scale is None else weighting.scale)
+        self._zero = 1e-13 * np.sum(lengths**2)  # What centring or subtracting leaves of a direction that it removes.
         self._passes = 0
         self._begin(depth)
 
@@ -145,9 +147,12 @@ class Lanczos:
         if weighting.center_rows:
             gram -= np.outer(sums, sums / len(weighting.columns))
         eigenvalues, u = _top(gram, min(self._depth, n))
-        keep = eigenvalues > 10 * self._noise * max(eigenvalues[0], 0)
+        keep = self._within_rank(eigenvalues)
         loadings = self._data.transposed(u[:, keep])
         return Directions(self._weights(weighting.apply(loadings[weighting.columns]) / eigenvalues[keep]), loadings)
+
+    def _within_rank(self, eigenvalues: Array) -> Array:
+        return np.asarray(eigenvalues > max(10 * self._noise * eigenvalues.max(initial=0), self._zero))
 
     def _weights(self, v: Array) -> Array:
         w = np.zeros((self._data.matrix.shape[1], v.shape[1]))
@@ -216,7 +221,7 @@ class Lanczos:
         vectors, products = (rows[: self._size].T @ mix for rows in (self._basis, self._products))
         found = Directions(self._weights(vectors), products.astype(np.float64, copy=False))
         squares = np.einsum("ij,ij->j", found.weights, found.loadings)
-        real = squares > 10 * self._noise * squares.max(initial=0)  # The rest lie beyond the rank.
+        real = self._within_rank(squares)
         found = found[real].scaled(squares[real] ** -0.5)
         return found if self._weighting.shift is None else found.orthonormal()
 

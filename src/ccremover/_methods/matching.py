@@ -5,18 +5,13 @@ import numpy as np
 from .._linalg.moments import Moments
 from .._types import Array
 from .resampling import stratified_sets
+from .scales import is_centered
 
 N_BINS = 20
 # Beyond this, the few control genes of a bin would each carry too much weight.
 MAX_FLAGGED_PER_CONTROL = 4
 MIN_MATCHED_SHARE = 0.2
 FLAGGED_PER_STRATUM = 6
-
-
-def is_centered(moments: Moments) -> bool:
-    """Tell whether gene means were subtracted. Clipping after scaling leaves only some of them at 0."""
-    varies = moments.norm > 0
-    return moments.low < 0 and bool(np.mean(np.abs(moments.mean[varies]) < 1e-5 * moments.sd[varies]) > 0.1)
 
 
 def expression_level(moments: Moments, genes: Array) -> Array:

@@ -21,8 +21,8 @@ N_COMPS = 10
 MARGIN = 20
 # Room for removed components before the SVD has to be deepened.
 SPARE = 2
-# SVD tolerances for components that are tested, whose t reaches NEAR times the cutoff, and that are removed.
-TESTED, CLOSE, REMOVED, NEAR = 4e-2, 1e-2, 5e-3, 0.75
+# SVD tolerances for tested components, and for those whose t reaches NEAR times the cutoff.
+LOOSE, TIGHT, NEAR = 4e-2, 1e-2, 0.75
 # Replicates enough to see which components will need a tighter tolerance.
 N_SCREEN = 25
 REPLICATES_PER_TASK = 50
@@ -32,14 +32,14 @@ def select(problem: Problem, options: Options, rng: np.random.Generator) -> Sele
     """Find the control components that are significantly stronger in the flagged genes."""
     weighting = Weighting(problem.genes(problem.control), center_rows=True)
     depth, seed = options.n_comps + MARGIN + SPARE, rng.integers(2**63)
-    solver, tolerance = Lanczos(problem.data, weighting, depth, rng), np.full(options.n_comps, TESTED)
+    solver, tolerance = Lanczos(problem.data, weighting, depth, rng), np.full(options.n_comps, LOOSE)
     current = options if solver.exact else replace(options, n_boot=min(options.n_boot, N_SCREEN))
     while True:
         basis = solver.solve(tolerance)
         # The same draws each time, so that a more exact basis changes t only by its exactness.
         selection, best_t = _rounds(basis, problem, current, np.random.default_rng(seed))
         t = best_t[best_t > -np.inf]
-        tolerance = np.select([t >= options.cutoff, t >= options.cutoff * NEAR], [REMOVED, CLOSE], TESTED)
+        tolerance = np.where(t >= NEAR * options.cutoff, TIGHT, LOOSE)
         if len(basis) == depth and len(t) + MARGIN > depth:
             depth = len(t) + MARGIN + SPARE
             solver.deepen(depth)

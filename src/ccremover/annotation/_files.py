@@ -7,7 +7,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Callable
-from itertools import zip_longest
+from itertools import takewhile, zip_longest
 from pathlib import Path
 from typing import TypeAlias
 
@@ -26,8 +26,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _HEADER = re.compile(
-    r"(?:(?:genes?|hgnc|mgi|ensembl|entrez|features?|symbols?|names?|ids?|markers?|list|human|mouse|cell|cycle|"
-    r"stable|approved|official|external|s|g2m|g2/m|g1|g2|m|phase|x|v1|0)[ _.-]*)+",
+    r"(?:(?:genes?|hgnc|mgi|ensembl|entrez|features?|symbols?|names?|ids?|markers?|list|human|mouse|cell|cycle|phase|"
+    r"stable|approved|official|external|(?<![a-z\d])(?:s|m|g1|g2|g2m|x|v1|0)(?![a-z\d]))[ _./-]*)+",
     re.IGNORECASE,
 )
 _MONTH = r"(?:jan|feb|m[aä]r|mrz|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-zä]*\.?"
@@ -67,7 +67,7 @@ def _gene_columns(columns: list[list[str]], count_known: Counter, path: Path) ->
     # A column of numbers may be row numbers or scores that pass for Entrez ids, so words go first.
     known = [count_known([cell for cell in column if not _is_number(cell)]) for column in columns]
     if not any(known):
-        known = [0 if _is_row_numbers(column) else count_known(column) for column in columns]
+        known = [0 if _cannot_be_ids(column) else count_known(column) for column in columns]
     if not any(known):
         return _split_heading(max(columns, key=len), count_known)[1]
     ranked = sorted(zip(known, columns, strict=True), key=lambda pair: -pair[0])
@@ -148,16 +148,17 @@ def _is_number(cell: str) -> bool:
     return bool(re.fullmatch(r"[-+]?[\d.,]+(?:e[-+]?\d+)?", cell, re.IGNORECASE))
 
 
-def _is_row_numbers(column: list[str]) -> bool:
-    numbers = [int(cell) for cell in column if cell.isdecimal()]
-    return len(numbers) > 1 and numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
+def _cannot_be_ids(column: list[str]) -> bool:
+    """Tell row numbers and measurements."""
+    numbers = [cell.removesuffix(".0") for cell in column if _is_number(cell)]
+    if not all(cell.isdecimal() for cell in numbers):
+        return True
+    return len(numbers) > 1 and any(numbers == [str(i + first) for i in range(len(numbers))] for first in (0, 1))
 
 
 def _split_heading(column: list[str], count_known: Counter) -> tuple[str, list[str]]:
     """Part a title and a header from the names. Any other first name stays, to be reported if it does not match."""
-    start = 0
-    for cell in column[:5]:
-        if not (" " in cell or _HEADER.fullmatch(cell)) or is_date(cell) or count_known([cell]):
-            break
-        start += 1
+    unknown = list(takewhile(lambda cell: not (is_date(cell) or count_known([cell])), column[:5]))
+    headers = [i + 1 for i, cell in enumerate(unknown) if _HEADER.fullmatch(cell)]
+    start = headers[-1] if headers else len(list(takewhile(lambda cell: " " in cell, unknown)))
     return column[start - 1] if start else "", column[start:]

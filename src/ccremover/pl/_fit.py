@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._front.access import check_integer, get_mask
-from .._front.selection import gene_labels
 from .._front.slots import DEFAULT_KEY, Fit
 from .._types import Array
 from ._style import ACCENT, GREY, Panels, distinct_colors, finish, panels, say_nothing_removed, side_legend
+from ._values import readable_names
 
 MAX_NAMED = 20
 
@@ -99,7 +99,9 @@ def loadings(
     """
     fit, n_genes = Fit.read(adata, key), check_integer("n_genes", n_genes, 0, MAX_NAMED)
     column = check_integer("component", component, 1, max(len(fit.names), 1)) - 1
-    flagged, names = get_mask(adata, fit.params["flag"], "flag"), gene_labels(adata, gene_symbols)
+    flagged = get_mask(adata, fit.params["flag"], "flag")
+    top = np.argsort(-np.abs(fit.loadings[:, column]))[:n_genes] if fit.names else np.zeros(0, int)
+    names = dict(zip(top, readable_names(adata, top, gene_symbols), strict=True))
     (panel,) = panels(ax, 1, (4.6, 4.2))
     if not fit.names:
         say_nothing_removed(panel)
@@ -111,7 +113,6 @@ def loadings(
     panel.axhline(0, xmax=0.65, color="black", linewidth=0.6)
     panel.set_xticks([0, 1], [f"control\n({(~flagged).sum():,})", f"flagged\n({flagged.sum():,})"])
     panel.set(xlim=(-0.5, 2.6), ylabel=f"loading on {fit.names[column]}")
-    top = np.argsort(-np.abs(values))[:n_genes]
     top = top[np.argsort(values[top])]
     low, high = panel.get_ylim()
     for gene, y in zip(top, _spread(values[top], low, high), strict=True):

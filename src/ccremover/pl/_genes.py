@@ -10,7 +10,7 @@ from scipy.cluster import hierarchy
 
 from .._errors import CcremoverError
 from .._front.access import get_mask
-from .._front.selection import find_genes, gene_labels, some_cells
+from .._front.selection import find_genes, some_cells
 from .._front.settings import working
 from .._front.slots import DEFAULT_KEY, Fit, correction_names, is_fit
 from .._linalg.matrix import Matrix
@@ -19,7 +19,7 @@ from .._types import Array
 from ..annotation._mark import DEFAULT_FLAG, marker_phases
 from . import _style as style
 from ._style import Labels, Panels
-from ._values import before_and_after
+from ._values import before_and_after, readable_names
 
 MAX_GENES = 100
 DENSITY_CELLS, HEATMAP_CELLS = 10_000, 1000
@@ -90,7 +90,7 @@ def densities(
     axes = style.panels(ax, len(chosen), (2.6, 2.2), n_columns=3, extra=style.legend_width(titles))
     colors = [style.GREY, *style.distinct_colors(len(titles) - 1)]
     for panel, name, gene in zip(
-        axes, gene_labels(adata, gene_symbols)[chosen], values.transpose(2, 0, 1), strict=True
+        axes, readable_names(adata, chosen, gene_symbols), values.transpose(2, 0, 1), strict=True
     ):
         # One bandwidth for all curves, so that they differ only by the correction.
         width = (gene[0].std() or 1) * gene.shape[1] ** -0.2 * 0.7
@@ -154,7 +154,7 @@ def heatmap(
     order = hierarchy.leaves_list(hierarchy.linkage(z[0], "ward")) if cells.sum() > 1 else np.zeros(1, int)
     if labels:
         order = order[np.argsort(labels.codes[cells][order], kind="stable")]
-    names = gene_labels(adata, gene_symbols)[chosen]
+    names = readable_names(adata, chosen, gene_symbols)
     extra = 0.9 + 0.07 * max(map(len, names)) + (style.legend_width(labels.names) if labels else 0)
     axes = style.panels(ax, len(titles), (3.1, max(1 + 0.14 * len(chosen), 3.3)), n_columns=len(titles), extra=extra)
     for panel, title, scaled in zip(axes, titles, z, strict=True):

@@ -6,15 +6,13 @@ from scanpy import logging as log
 
 from .._errors import listing, warn
 from .._linalg.moments import Moments
-from .._methods.matching import is_centered
 from .._methods.problem import Options, Problem
 from .._methods.result import Result
+from .._methods.scales import is_centered, is_scaled, looks_unlogged
 
 FEW_CELLS = 20
 FEW_FLAGGED = 30
 FEW_CONTROLS = 30
-# The logarithm of any count stays below this; counts and TPM do not.
-MAX_LOG_SPAN = 25
 LOW_ENRICHMENT = 1.5
 MUCH_VARIANCE = 0.1
 
@@ -22,13 +20,11 @@ MUCH_VARIANCE = 0.1
 def check_values(moments: Moments, source: str, method: str) -> None:
     """Warn about values that are not log-normalised expression."""
     remedy = "Run `sc.pp.normalize_total` and `sc.pp.log1p` first, or name a log-normalised `layer`."
-    sd = moments.sd[moments.norm > 0]
-    unit = np.minimum(np.abs(sd - 1), np.abs(sd * np.sqrt(moments.n / (moments.n - 1)) - 1)) < 1e-4
-    if moments.low >= 0 and moments.whole:
+    if looks_unlogged(moments) and moments.whole:
         warn(f"{source} holds whole numbers only, and looks like raw counts. {remedy}")
-    elif moments.low >= 0 and moments.high - moments.mean.max() > MAX_LOG_SPAN:
+    elif looks_unlogged(moments):
         warn(f"{source} reaches {moments.high:,.0f}, and looks like counts or TPM without a log. {remedy}")
-    elif unit.mean() > 0.1:
+    elif is_scaled(moments):
         warn(
             f"{source} is already scaled. That is valid, but weakly expressed genes now weigh as much as any, control "
             "genes cannot be matched by expression, and the corrected values are on this scale too. For the usual "
@@ -36,6 +32,7 @@ def check_values(moments: Moments, source: str, method: str) -> None:
         )
     elif is_centered(moments):
         # The published test centres anyway, and `enrichment` hardly depends on matching where genes are alike.
+        sd = moments.sd[moments.norm > 0]
         harmless = method == "paper" and np.quantile(sd, 0.95) < 3 * np.quantile(sd, 0.05)
         (log.info if harmless else warn)(
             f"{source} is already centred. That is valid, and the published test is unchanged, but `enrichment` and "

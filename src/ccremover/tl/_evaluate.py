@@ -12,6 +12,7 @@ from .._front.selection import find_genes, some_cells
 from .._front.settings import working
 from .._linalg.moments import Moments
 from .._methods import measures
+from .._methods.scales import looks_unlogged
 from .._types import Array
 from ..annotation._mark import DEFAULT_FLAG, flags_or_default, marker_phases
 
@@ -79,7 +80,7 @@ def evaluate(
     """
     access.check_adata(adata)
     names = slots.correction_names(corrected)
-    layer = slots.input_layer(adata, names, layer)
+    check_input, layer = layer is None, slots.input_layer(adata, names, layer)
     source = access.get_matrix(adata, layer)
     types = np.zeros(adata.n_obs, np.intp) if type_key is None else _labels(adata, type_key, "type_key")
     phases = None if phase_key is None else _labels(adata, phase_key, "phase_key")
@@ -112,13 +113,12 @@ def evaluate(
 
         rows = [measure(first, before)]
         for name in names:
-            matrix = slots.corrected_matrix(adata, name)
+            matrix = slots.corrected_matrix(adata, name, check_input=check_input)
             moments = access.finite_moments(adata, matrix, name, groups)
-            if np.mean(moments.sd > 1.1 * first.sd) > 0.1:
+            if np.mean(moments.sd > 1.1 * first.sd) > 0.1 or (looks_unlogged(first) and not looks_unlogged(moments)):
                 warn(
-                    f"Many genes vary more in {name!r} than in {access.describe(layer)}, so the two are on different "
-                    "scales and the ratios mean little. Compare values from before scaling, and name the input with "
-                    "`layer=`."
+                    f"{name!r} and {access.describe(layer)} seem to be on different scales, so the ratios mean little. "
+                    "Compare log-normalised values from before scaling, and name the input with `layer=`."
                 )
             rows.append(measure(moments, matrix.take(genes, cells)))
     if np.isnan(rows[0]["cycle_left"]):
