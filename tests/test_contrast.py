@@ -71,6 +71,11 @@ def test_small_inputs(kind):
     assert share_left(result, within_type_circle(result), result.var["periodic"].to_numpy()) < 0.1
 
 
+def test_warns_when_every_tested_direction_is_removed():
+    with pytest.warns(ccr.CcremoverWarning, match="All 1 component.*raise `n_comps`"):
+        contrasted(lognorm_counts(200, 1000, n_types=1), n_comps=1)
+
+
 def test_bins_without_control_genes(adata):
     adata.X = dense(adata.X)
     adata.X[:, ::10] += 10  # Half of the flagged genes now stand above every control gene.

@@ -41,6 +41,12 @@ def test_other_tools_layers_and_bare_factors(result):
     assert evaluate(adata, "halved").columns.tolist() == ["cycle_left", "variance_removed"]
 
 
+def test_a_second_correction_is_compared_with_the_first_input(result):
+    adata = result.copy()
+    ccr.pp.remove_cell_cycle(adata, method="contrast", layer=KEY, key_added="again", cutoff=99)
+    np.testing.assert_allclose(evaluate(adata, [KEY, "again"]).loc["again"], evaluate(adata).loc[KEY])
+
+
 def test_cells_without_labels_are_left_out_of_the_ratios(result):
     adata, known = result.copy(), np.arange(600) % 4 > 0
     adata.obs[["type", "phase"]] = adata.obs[["type", "phase"]].where(np.c_[known, known])

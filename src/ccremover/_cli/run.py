@@ -13,6 +13,7 @@ from anndata import AnnData
 from .. import annotation, pp
 from .._errors import CcremoverError, FileError
 from .._front import access
+from .._front.options import check_key
 from .._front.settings import working
 from .._front.slots import DEFAULT_KEY, Fit
 from .._linalg.blocks import Csr
@@ -67,7 +68,7 @@ def _out_of_room(error: BaseException | None) -> bool:
 
 def _correct(store: Any, result: Any, *, normalize: bool = False, write_layer: bool = True, **options: Any) -> Fit:
     key, progress = options.get("key_added", DEFAULT_KEY), options.get("progress")
-    access.check_key("key_added", key)
+    check_key("key_added", key)
     adata = _read(store, options.get("layer"), key, load=not normalize)
     if about_genes := {name: options.pop(name) for name in ANNOTATION_OPTIONS if name in options}:
         annotation.mark_cell_cycle_genes(adata, key_added=options.get("flag", DEFAULT_FLAG), **about_genes)

@@ -1,8 +1,6 @@
-"""Read layers, columns and options, with errors that name the remedy."""
+"""Read layers and columns, with errors that name the remedy."""
 
 import warnings
-from collections.abc import Collection
-from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -13,7 +11,7 @@ from .._errors import CcremoverError, MissingError, UnsupportedError, listing
 from .._linalg.matrix import Matrix
 from .._linalg.moments import Moments
 from .._linalg.storage import as_matrix
-from .._types import Array, Seed
+from .._types import Array
 
 Axis: TypeAlias = Literal["obs", "var"]
 
@@ -148,37 +146,3 @@ def get_mask(adata: AnnData, mask: Any, argument: str) -> Array:
             "it."
         )
     return np.isin(codes, np.flatnonzero([_TRUTH[str(label).strip().lower()] for label in labels]))
-
-
-def check_integer(name: str, value: object, low: int, high: int) -> int:
-    """Return a whole number that lies within its limits."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise CcremoverError(f"`{name}` must be a whole number from {low:,} to {high:,}, not {value!r}.")
-    return int(value)
-
-
-def check_positive(name: str, value: object) -> float:
-    """Return a finite number above 0."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise CcremoverError(f"`{name}` must be a finite number above 0, not {value!r}.")
-    return float(value)
-
-
-def check_choice(name: str, value: object, choices: Collection[object]) -> None:
-    """Refuse a value that is not among the choices."""
-    if not (np.isscalar(value) or value is None) or value not in choices:
-        raise CcremoverError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
-
-
-def check_key(name: str, value: object) -> None:
-    """Refuse a name that h5ad or zarr could not store."""
-    if not isinstance(value, str) or not value.strip(". ") or set(value) & set("/\\\0") or value.startswith("__"):
-        raise CcremoverError(f"`{name}` must be a plain name without a slash, so that it can be saved, not {value!r}.")
-
-
-def get_rng(seed: Seed) -> np.random.Generator:
-    """Make a generator of our own. NumPy's global one is never used."""
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise CcremoverError(f"`rng` must be a whole number from 0, a NumPy Generator or None, not {seed!r}.") from None

@@ -15,7 +15,8 @@ from .._linalg.moments import Moments
 from .._methods.result import Result
 from .._types import Array
 from . import fingerprint
-from .access import check_adata, check_key, describe, finite_moments, get_matrix, layer_names
+from .access import check_adata, describe, finite_moments, get_matrix, layer_names
+from .options import check_key
 
 FORMAT_VERSION = 1
 DEFAULT_KEY = "ccremover"
@@ -114,10 +115,11 @@ class Fit:
 
 
 def input_layer(adata: AnnData, names: list[str], layer: str | None) -> str | None:
-    """Return the uncorrected layer to compare with: the one named, or else the first that one of our fits recorded."""
-    records = [record for name in names if isinstance(record := adata.uns.get(name), Mapping)]
-    fitted = (_scalar(record["params"]["layer"]) for record in records if "layer" in record.get("params", ()))
-    return layer if layer is not None else next(fitted, None)
+    """Return the layer to compare with: the one named, or else the input of the first correction that is ours."""
+    for record in (adata.uns.get(name) for name in names):
+        if layer is None and isinstance(record, Mapping) and "params" in record:
+            return str(_scalar(record["params"]["layer"])) if "layer" in record["params"] else None
+    return layer
 
 
 def corrected_matrix(adata: AnnData, name: str, *, check_input: bool) -> Matrix:

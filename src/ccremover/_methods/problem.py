@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from .._linalg.centered import Centered
+from .._linalg.directions import Directions
 from .._linalg.moments import Moments
-from .._linalg.svd import Directions
 from .._types import Array
 from .matching import Matching, expression_level
 

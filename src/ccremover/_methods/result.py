@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.svd import whitening
+from .._linalg.directions import whitening
 from .._types import Array
 from .problem import Problem, Selection
 

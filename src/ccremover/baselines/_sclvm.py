@@ -7,6 +7,7 @@ from anndata import AnnData
 
 from .._errors import CcremoverError
 from .._front import access, slots
+from .._front.options import check_integer, check_key
 from .._front.settings import working
 from .._linalg.centered import Centered
 from .._linalg.corrected import corrected_array, require_room
@@ -66,10 +67,10 @@ def sclvm(
     """
     access.check_writable(adata, copy=copy)
     matrix = access.get_matrix(adata, layer)
-    access.check_key("key_added", key_added)
+    check_key("key_added", key_added)
     earlier = adata.uns.get(key_added)
     slots.check_output(adata, key_added, layer, ours=isinstance(earlier, Mapping) and "scree" in earlier)
-    n_factors = access.check_integer("n_factors", n_factors, 1, MAX_FACTORS)
+    n_factors = check_integer("n_factors", n_factors, 1, MAX_FACTORS)
     require_room(matrix, "The dense corrected layer", "Compare on a subset of the cells.")
     flags, _ = flags_or_default(adata, flag)
     with working("scLVM"):

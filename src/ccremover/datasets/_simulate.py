@@ -8,7 +8,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._errors import CcremoverError
-from .._front.access import check_integer, check_positive, get_rng
+from .._front.options import check_integer, check_positive, get_rng
 from .._linalg.matrix import row_slices
 from .._types import Array, Seed
 from ..annotation._tables import spellings

@@ -13,6 +13,7 @@ from matplotlib.colors import Normalize
 
 from .._errors import CcremoverError, MissingError, listing
 from .._front import access
+from .._front.options import check_choice, check_integer
 from .._front.selection import some_cells
 from .._front.settings import working
 from .._front.slots import DEFAULT_KEY, Fit, correction_names
@@ -128,7 +129,7 @@ def scores(
     fit, look = Fit.read(adata, key), _Look.read(adata, color)
     if np.shape(components) != (2,):
         raise CcremoverError(f"`components` must be two numbers, such as (1, 2), not {components!r}.")
-    x, y = (access.check_integer("components", c, 1, max(len(fit.names), 2)) - 1 for c in components)
+    x, y = (check_integer("components", c, 1, max(len(fit.names), 2)) - 1 for c in components)
     (panel,) = style.panels(ax, 1, (3.9, 3.6), extra=look.width)
     if not fit.names:
         style.say_nothing_removed(panel)
@@ -186,7 +187,7 @@ def embedding(
     access.check_adata(adata)
     look, titles = _Look.read(adata, color, shape), [style.UNCORRECTED, *correction_names(corrected)]
     if isinstance(basis, str):
-        access.check_choice("basis", basis, ("pca", "umap"))
+        check_choice("basis", basis, ("pca", "umap"))
         cells = some_cells(adata.n_obs, MAX_EMBEDDED)
         with working("embedding"):
             matrices = [matrix for _, matrix in before_and_after(adata, corrected, layer)]

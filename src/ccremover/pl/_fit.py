@@ -6,7 +6,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._front.access import check_integer, get_mask
+from .._front.access import get_mask
+from .._front.options import check_integer
 from .._front.slots import DEFAULT_KEY, Fit
 from .._types import Array
 from ._style import ACCENT, GREY, Panels, distinct_colors, finish, panels, say_nothing_removed, side_legend

@@ -74,7 +74,13 @@ def check_result(result: Result, options: Options, method: str) -> None:
     """Warn when the rounds ran out, and when the published test did harm or found nothing."""
     stats = result.stats
     removed = stats["removed"]
-    if not result.converged:
+    if not result.converged and stats["iteration"].max() < options.max_iter:
+        warn(
+            f"All {removed.sum()} component(s) that could be tested were removed, so more may remain, or the test "
+            "passes everything. Check their `enrichment` in the statistics, and raise `n_comps` if they are the "
+            "cycle."
+        )
+    elif not result.converged:
         warn(
             f"Components were still passing when the rounds stopped at `max_iter={options.max_iter}`, with "
             f"{removed.sum()} removed. Check their `enrichment` in the statistics, and raise `max_iter` if they are "

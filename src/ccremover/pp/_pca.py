@@ -9,6 +9,7 @@ from scanpy import logging as log
 
 from .._errors import CcremoverError
 from .._front import access
+from .._front.options import check_integer, get_rng
 from .._front.settings import working
 from .._front.slots import DEFAULT_KEY, Fit
 from .._linalg.centered import Centered
@@ -71,7 +72,7 @@ def pca(
     (50, 5)
     """
     access.check_writable(adata, copy=copy)
-    fit, generator = Fit.read(adata, key), access.get_rng(rng)
+    fit, generator = Fit.read(adata, key), get_rng(rng)
     if isinstance(mask_var, str) and mask_var == "highly_variable" and mask_var not in adata.var.columns:
         mask_var = None
     genes = (
@@ -80,7 +81,7 @@ def pca(
     if (most := min(adata.n_obs, len(genes)) - 1) < 1:
         raise CcremoverError(f"A PCA needs 2 cells and 2 genes, not {adata.n_obs} and {len(genes)}. Check `mask_var`.")
     n_comps = min(sc.settings.N_PCS, most) if n_comps is None else n_comps
-    n_comps = access.check_integer("n_comps", n_comps, 1, min(most, MAX_COMPS))
+    n_comps = check_integer("n_comps", n_comps, 1, min(most, MAX_COMPS))
 
     start = log.info("computing the PCA of the corrected values")
     with working("PCA", progress):

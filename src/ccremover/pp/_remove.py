@@ -10,6 +10,7 @@ from scanpy import logging as log
 
 from .._errors import CcremoverError, listing
 from .._front import access, slots
+from .._front.options import check_choice, check_integer, check_key, check_positive, get_rng
 from .._front.settings import working
 from .._linalg.centered import Centered
 from .._linalg.corrected import corrected_array, require_room
@@ -109,19 +110,19 @@ def remove_cell_cycle(
     [2, 3]
     """
     access.check_writable(adata, copy=copy)
-    access.check_choice("method", method, METHODS)
-    access.check_choice("write_layer", write_layer, (True, False))
-    access.check_choice("progress", progress, (True, False, None))
-    generator = access.get_rng(rng)
+    check_choice("method", method, METHODS)
+    check_choice("write_layer", write_layer, (True, False))
+    check_choice("progress", progress, (True, False, None))
+    generator = get_rng(rng)
     matrix = access.get_matrix(adata, layer)
-    access.check_key("key_added", key_added)
+    check_key("key_added", key_added)
     slots.check_output(adata, key_added, layer, ours=key_added == slots.DEFAULT_KEY or slots.is_fit(adata, key_added))
     batches = _batches(adata, batch_key)
     options = Options(
-        cutoff=access.check_positive("cutoff", cutoff),
-        n_boot=access.check_integer("n_boot", n_boot, MIN_BOOT, MAX_BOOT),
-        n_comps=access.check_integer("n_comps", paper.N_COMPS if n_comps is None else n_comps, 1, MAX_COMPS),
-        max_iter=access.check_integer("max_iter", max_iter, 1, MAX_ITER),
+        cutoff=check_positive("cutoff", cutoff),
+        n_boot=check_integer("n_boot", n_boot, MIN_BOOT, MAX_BOOT),
+        n_comps=check_integer("n_comps", paper.N_COMPS if n_comps is None else n_comps, 1, MAX_COMPS),
+        max_iter=check_integer("max_iter", max_iter, 1, MAX_ITER),
     )
     if write_layer:
         require_room(

@@ -1,14 +1,12 @@
-"""Get corrected values from a stored fit."""
+"""Corrected values from the input and the factors."""
 
 from typing import Any
 
 from anndata import AnnData
 
-from ._front.settings import working
-from ._front.slots import DEFAULT_KEY, Fit
-from ._linalg.corrected import corrected_array, require_room
-
-__all__ = ["corrected"]
+from .._front.settings import working
+from .._front.slots import DEFAULT_KEY, Fit
+from .._linalg.corrected import corrected_array, require_room
 
 
 def corrected(adata: AnnData, *, key: str = DEFAULT_KEY) -> Any:
