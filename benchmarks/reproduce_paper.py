@@ -115,14 +115,19 @@ def lung_stand_in(out):
     save(ccr.pl.heatmap(adata, groupby="cell_line", corrected=["scLVM", *METHODS], show=False), out / "figure_5.png")
 
 
+def reproduce(out, signature):
+    """Print all tables, and save the figures in a folder."""
+    out.mkdir(parents=True, exist_ok=True)
+    figure_1(out)
+    table_1()
+    t_helper(out, signature)
+    lung_stand_in(out)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("reproduction"), help="the folder for the figures")
     parser.add_argument("--signature", type=Path, help='the Th2 genes: a gene list, or an h5ad file with var["th2"]')
     arguments = parser.parse_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
     silence()
-    figure_1(arguments.out)
-    table_1()
-    t_helper(arguments.out, arguments.signature)
-    lung_stand_in(arguments.out)
+    reproduce(arguments.out, arguments.signature)

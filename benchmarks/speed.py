@@ -15,9 +15,12 @@ import anndata as ad
 import numpy as np
 import psutil
 import reference
+import zarr
 from common import METHODS, droplet_like, print_table, regress_out, run_sections, silence
+from distributed import Client, LocalCluster
 
 import ccremover as ccr
+from ccremover._linalg.dask_matrix import DaskMatrix
 from ccremover._linalg.matrix import LocalMatrix
 
 
@@ -52,6 +55,11 @@ def peak_memory():
     threading.Thread(target=watch, daemon=True).start()
     yield samples
     done.set()
+
+
+def counted(matrix_class):
+    """Count the passes over the data."""
+    return mock.patch.object(matrix_class, "reduce", autospec=True, side_effect=matrix_class.reduce)
 
 
 def published(_):
@@ -95,10 +103,7 @@ def lean_fit(path, method):
     """Return the time, the passes and the extra peak memory of a fit without the layer."""
     adata = ad.read_h5ad(path)
     remove(droplet_like(1200, 1000), method, write_layer=False)
-    with (
-        peak_memory() as samples,
-        mock.patch.object(LocalMatrix, "reduce", autospec=True, side_effect=LocalMatrix.reduce) as passes,
-    ):
+    with peak_memory() as samples, counted(LocalMatrix) as passes:
         remove(adata, method, write_layer=False)
     taken = np.median([seconds(remove, adata, method, write_layer=False) for _ in range(3)])
     return taken, passes.call_count, (max(samples) - samples[0]) / (adata.X.data.nbytes + adata.X.indices.nbytes)
@@ -124,18 +129,20 @@ def write_million(path):
 
 def distributed_fit(path, method):
     """Fit from zarr on two worker processes."""
-    import zarr
-    from distributed import Client, LocalCluster
-
     store = zarr.open_group(path, mode="r")
     x = ad.experimental.read_elem_lazy(store["X"], chunks=(20_000, -1))
     adata = ad.AnnData(x, obs=ad.io.read_elem(store["obs"]), var=ad.io.read_elem(store["var"]))
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
-    with cluster, Client(cluster), peak_memory() as samples:
+    with cluster, Client(cluster), peak_memory() as samples, counted(DaskMatrix) as passes:
         taken = seconds(remove, adata, method)
     circle = np.nan_to_num(np.c_[np.cos(adata.obs["angle"]), np.sin(adata.obs["angle"])])
     found = np.linalg.norm(adata.obsm["ccremover"].T @ np.linalg.qr(circle - circle.mean(axis=0))[0], axis=0)
-    row = {"": method, "time": f"{taken:.0f} s", "peak memory, all processes": f"{max(samples) / 1e9:.1f} GB"}
+    row = {
+        "": method,
+        "time": f"{taken:.0f} s",
+        "passes": passes.call_count,
+        "peak memory, all processes": f"{max(samples) / 1e9:.1f} GB",
+    }
     return row | {
         "removed": adata.obsm["ccremover"].shape[1],
         "r with the planted axes": "{:.2f}, {:.2f}".format(*found),
