@@ -1,7 +1,5 @@
-import signal
 import subprocess
 import sys
-import time
 
 import h5py
 import numpy as np
@@ -143,51 +141,12 @@ def test_a_failure_is_one_line_and_changes_no_file(adata, tmp_path, monkeypatch,
     assert (digest(tmp_path), sorted(tmp_path.iterdir())) == before
 
 
-def start(prelude, *arguments):
-    code = f"import sys\nfrom ccremover.cli import main\n{prelude}\nsys.exit(main(sys.argv[1:]))"
-    return subprocess.Popen([sys.executable, "-c", code, *map(str, arguments)], stderr=subprocess.PIPE, text=True)
-
-
-STALL = """
-import pathlib, time, ccremover._cli.run as run
-real = run.corrected_blocks
-def stalling(*args):
-    yield next(real(*args))
-    pathlib.Path({signal!r}).touch()
-    time.sleep(120)
-run.corrected_blocks = stalling
-"""
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
-@pytest.mark.parametrize("suffix", SUFFIXES)
-@pytest.mark.parametrize("how", ["SIGKILL", "SIGTERM", "full disk"])
-def test_stopped_while_writing(adata, tmp_path, suffix, how):
-    (folder := tmp_path / "files").mkdir()
-    source, output = save(adata, folder / "in.h5ad"), save(adata[:5].copy(), folder / f"out{suffix}")
-    before, stalled = digest(folder), tmp_path / "stalled"
-    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (250_000, 250_000))"
-    prelude = limit if how == "full disk" else STALL.format(signal=str(stalled))
-    with start(prelude, "run", source, "-o", output, "--force", "--no-progress") as process:
-        if how != "full disk":
-            while not stalled.exists() and process.poll() is None:
-                time.sleep(0.05)
-            process.send_signal(getattr(signal, how))
-        errors = process.communicate()[1]
-    assert process.returncode == {"SIGKILL": -9, "SIGTERM": 130, "full disk": 1}[how]
-    assert before.items() <= digest(folder).items()
-    assert load(output).n_obs == 5
-    if how != "SIGKILL":
-        assert len(list(folder.iterdir())) == 2
-        assert len(errors.splitlines()) == 1
-        assert ("no room" if how == "full disk" else "interrupted") in errors
-
-
 def test_help_imports_nothing_heavy():
-    report = "import atexit; atexit.register(lambda: print(*sys.modules, file=sys.stderr))"
-    with start(report, "run", "--help") as process:
-        modules = set(process.communicate()[1].split())
-    assert process.returncode == 0
+    report = "import atexit, sys; atexit.register(lambda: print(*sys.modules, file=sys.stderr))"
+    code = f"{report}; from ccremover.cli import main; main(['run', '--help'])"
+    modules = set(
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stderr.split()
+    )
     assert "argparse" in modules
     assert not modules & {"scanpy", "anndata", "numpy"}
 

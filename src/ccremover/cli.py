@@ -1,13 +1,13 @@
 """The command line. Nothing heavy is imported until a command runs, so that `--help` answers at once."""
 
 import argparse
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 from . import __version__
+from ._cli import signals
 from ._errors import CcremoverError
 
 
@@ -60,10 +60,8 @@ def _say(kind: str, message: object) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit code."""
     options = vars(_parser().parse_args(argv))
-    # A scheduler's SIGTERM then cleans up as Ctrl-C does.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with warnings.catch_warnings():
+        with signals.caught(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             if options.pop("command") == "demo":
                 from ._cli.demo import demo
@@ -79,6 +77,4 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (CcremoverError, OSError, MemoryError) as error:
         _say("error", str(error) or "out of memory")
         return 1
-    finally:
-        signal.signal(signal.SIGTERM, previous)
     return 0

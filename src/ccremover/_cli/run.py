@@ -2,7 +2,6 @@
 
 import errno
 from collections.abc import Iterator
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +18,12 @@ from .._front.slots import DEFAULT_KEY, Fit
 from .._linalg.blocks import Csr
 from .._linalg.corrected import corrected_blocks
 from .._linalg.matrix import LocalMatrix
+from .._linalg.runtime import watching
 from .._methods.scales import looks_unlogged
 from ..annotation._mark import DEFAULT_FLAG
 from . import stores
 from .report import print_fit
+from .sinks import Sink, created
 from .staging import check_target, staged
 
 ANNOTATION_OPTIONS = ("gene_set", "species", "gene_symbols")
@@ -38,11 +39,9 @@ def run(source: Path, output: Path, *, stats: Path | None = None, force: bool = 
     if stats is not None and stats.resolve().is_relative_to(output.resolve()):
         raise FileError(f"The table {stats} would overwrite the output. Choose another name for it.")
     try:
-        with ExitStack() as stack:
-            store = stack.enter_context(stores.opened(source))
-            paths = [stack.enter_context(staged(target, source, force=force)) for target in targets]
-            with stores.created(paths[0], output.suffix) as result:
-                fit = _correct(store, result, **options)
+        with stores.opened(source) as store, staged(targets, source, force=force) as paths:
+            with created(paths[0], output.suffix) as sink, watching(lambda _: sink.check()):
+                fit = _correct(store, sink, **options)
             if stats is not None:
                 fit.stats.to_csv(paths[1], index=False)
     except (CcremoverError, MemoryError):
@@ -66,8 +65,8 @@ def _out_of_room(error: BaseException | None) -> bool:
     return error is not None and (full or _out_of_room(error.__cause__ or error.__context__))
 
 
-def _correct(store: Any, result: Any, *, normalize: bool = False, write_layer: bool = True, **options: Any) -> Fit:
-    key, progress = options.get("key_added", DEFAULT_KEY), options.get("progress")
+def _correct(store: Any, sink: Sink, *, normalize: bool = False, write_layer: bool = True, **options: Any) -> Fit:
+    result, key, progress = sink.root, options.get("key_added", DEFAULT_KEY), options.get("progress")
     check_key("key_added", key)
     adata = _read(store, options.get("layer"), key, load=not normalize)
     if about_genes := {name: options.pop(name) for name in ANNOTATION_OPTIONS if name in options}:
@@ -83,7 +82,7 @@ def _correct(store: Any, result: Any, *, normalize: bool = False, write_layer: b
     pp.remove_cell_cycle(adata, write_layer=False, **options)
     fit = Fit.read(adata, key)
     with working("writing", progress):
-        stores.copy_children(store, result, ours)
+        stores.copy_children(store, result, ours, sink.check)
         ad.io.write_elem(result, "var", adata.var)
         ad.io.write_elem(result, "uns", dict(adata.uns))
         ad.io.write_elem(stores.subgroup(result, "obsm"), key, fit.scores)

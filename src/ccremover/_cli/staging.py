@@ -3,11 +3,12 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from .._errors import FileError
+from . import signals
 
 
 def check_target(target: Path, source: Path, *, force: bool) -> None:
@@ -29,21 +30,48 @@ def is_zarr(path: Path) -> bool:
 
 
 @contextmanager
-def staged(target: Path, source: Path, *, force: bool) -> Iterator[Path]:
-    """Yield a path to write to, which becomes `target` if the block ends well."""
-    full = target.resolve()
-    folder = Path(tempfile.mkdtemp(prefix=f"{full.name}.partial-", dir=full.parent))
-    new, old = folder / "new", folder / "old"
+def scratch(beside: Path) -> Iterator[Path]:
+    """Yield a folder beside a target, which no signal can leave behind."""
+    full = beside.resolve()
+    with signals.held():
+        folder = Path(tempfile.mkdtemp(prefix=f"{full.name}.partial-", dir=full.parent))
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def staged(targets: Sequence[Path], source: Path, *, force: bool) -> Iterator[list[Path]]:
+    """Yield paths to write to, which become the targets once the block has ended well and all are on disk."""
+    with ExitStack() as stack:
+        paths = [stack.enter_context(scratch(target)) / "new" for target in targets]
+        yield paths
+        for path in paths:
+            _flush(path)
+        for target in targets:
+            check_target(target, source, force=force)  # Another run may have written it meanwhile.
+        signals.checkpoint()  # The last: from here on the run completes.
+        for path, target in zip(paths, targets, strict=True):
+            _publish(path, target.resolve())
+
+
+def _flush(path: Path) -> None:
+    """Wait for the disk, as some file systems only now report that it is full."""
+    for part in (path, *path.rglob("*")):
+        signals.checkpoint()
+        if part.is_file():
+            with part.open("rb+") as file:
+                os.fsync(file.fileno())
+
+
+def _publish(new: Path, target: Path) -> None:
+    old = new.with_name("old")
+    if target.exists() and (new.is_dir() or target.is_dir()):
+        target.rename(old)  # A folder cannot be replaced in one step.
     try:
-        yield new
-        if new.is_file():
-            with new.open("rb+") as file:
-                os.fsync(file.fileno())  # Some file systems only now report a full disk.
-        check_target(target, source, force=force)  # Another run may have written it meanwhile.
-        if full.exists() and (new.is_dir() or full.is_dir()):
-            full.rename(old)  # A folder cannot be replaced in one step.
-        new.replace(full)
-    finally:
-        if old.exists() and not full.exists():
-            old.rename(full)
-        shutil.rmtree(folder, ignore_errors=True)
+        new.replace(target)
+    except OSError:
+        if old.exists():
+            old.rename(target)
+        raise

@@ -1,7 +1,6 @@
 """Read, copy and write the elements of h5ad and zarr stores, a part at a time."""
 
-import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -38,22 +37,6 @@ def opened(path: Path) -> Iterator[Any]:
     finally:
         if isinstance(store, h5py.File):
             store.close()
-
-
-@contextmanager
-def created(path: Path, suffix: str) -> Iterator[Any]:
-    """Create an AnnData store."""
-    attributes = {"encoding-type": "anndata", "encoding-version": "0.1.0"}
-    with warnings.catch_warnings(), ad.settings.override(allow_write_nullable_strings=True):
-        warnings.filterwarnings("ignore", message=".*(Zarr|zarr)")  # About formats, which a user here cannot choose.
-        if suffix == ".zarr":
-            yield zarr.open_group(path, mode="w", attributes=attributes)
-            zarr.consolidate_metadata(path)
-        else:
-            # Through a Python file, because HDF5's own driver crashes the process when the disk is full.
-            with path.open("w+b") as file, h5py.File(file, "w") as store:
-                store.attrs.update(attributes)
-                yield store
 
 
 def _encoding(element: Any) -> str:
@@ -101,9 +84,10 @@ def _parts(shape: tuple[int, ...]) -> list[slice]:
     return [slice(start, min(start + 2**21, shape[0])) for start in range(0, shape[0], 2**21)]
 
 
-def copy_children(source: Any, target: Any, skip: Collection[str]) -> None:
+def copy_children(source: Any, target: Any, skip: Collection[str], check: Callable[[], None]) -> None:
     """Copy a group's elements, except those at the paths in `skip`, without loading any large array whole."""
     for name in source:
+        check()
         element = source[name]
         if element.name.strip("/") in skip:
             continue
@@ -111,10 +95,11 @@ def copy_children(source: Any, target: Any, skip: Collection[str]) -> None:
             array = _create_array(target, name, element.shape, element.dtype, like=element)
             for part in _parts(element.shape):
                 array[part] = element[part]
+                check()
         elif _encoding(element) in {*SPARSE, "dict", "raw"} or (not _encoding(element) and hasattr(element, "keys")):
             group = subgroup(target, name)
             group.attrs.update({key: np.asarray(value).tolist() for key, value in element.attrs.items()})
-            copy_children(element, group, skip)
+            copy_children(element, group, skip, check)
         else:
             ad.io.write_elem(target, name, ad.io.read_elem(element))
 

@@ -20,7 +20,7 @@ R = TypeVar("R")
 _CGROUP = Path("/sys/fs/cgroup")
 _OWN_CGROUP = Path("/proc/self/cgroup")
 _n_threads: ContextVar[int] = ContextVar("n_threads", default=1)
-_on_progress: ContextVar[Callable[[float], object]] = ContextVar("on_progress", default=lambda _: None)
+_watchers: ContextVar[tuple[Callable[[float], object], ...]] = ContextVar("watchers", default=())
 
 
 @cache
@@ -31,19 +31,29 @@ def _blas() -> Any:
 @contextmanager
 def running(n_threads: int, on_progress: Callable[[float], object]) -> Iterator[None]:
     """Let the enclosed work use `n_threads` threads, and report its progress in passes over the data."""
-    threads, progress = _n_threads.set(n_threads), _on_progress.set(on_progress)
+    threads = _n_threads.set(n_threads)
     try:
         # We thread over blocks ourselves. Idle BLAS threads spin, and would take cores from ours.
-        with _blas().limit(limits=1):
+        with _blas().limit(limits=1), watching(on_progress):
             yield
     finally:
         _n_threads.reset(threads)
-        _on_progress.reset(progress)
+
+
+@contextmanager
+def watching(on_progress: Callable[[float], object]) -> Iterator[None]:
+    """Call a function after each block of the enclosed work. It may raise to stop the work."""
+    token = _watchers.set((*_watchers.get(), on_progress))
+    try:
+        yield
+    finally:
+        _watchers.reset(token)
 
 
 def advance(passes: float) -> None:
     """Report progress."""
-    _on_progress.get()(passes)
+    for watcher in _watchers.get():
+        watcher(passes)
 
 
 def thread_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:

@@ -1,0 +1,87 @@
+"""New h5ad and zarr stores on which no failed write can go unnoticed.
+
+A write error is recorded instead of raised. HDF5 would lose it in a destructor or crash, and zarr would leave other
+writes running while we clean up. `Sink.check` raises it at a safe point.
+"""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import anndata as ad
+import h5py
+import zarr
+
+from .signals import checkpoint
+
+
+@dataclass
+class Sink:
+    """The root group of a store that is being written, and the errors that writing it has met."""
+
+    root: Any = None
+    errors: list[OSError] = field(default_factory=list)
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        """Record an error of the system instead of raising it."""
+        try:
+            yield
+        except OSError as error:
+            self.errors.append(error)
+
+    def check(self) -> None:
+        """Raise if a signal has come or a write has failed."""
+        checkpoint()
+        if self.errors:
+            raise self.errors[0]
+
+
+class _File(io.FileIO):
+    def __init__(self, path: Path, sink: Sink) -> None:
+        super().__init__(path, "w+")
+        self._sink = sink
+
+    def write(self, data: Any, /) -> int:
+        whole = rest = memoryview(data).cast("B")
+        with self._sink.recording():
+            while rest:  # The system may write only a part, and h5py does not look.
+                rest = rest[super().write(rest) :]
+        return len(whole)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        with self._sink.recording():
+            super().truncate(size)
+        return size or 0
+
+
+def _folder(path: Path, sink: Sink) -> Any:
+    class Folder(zarr.storage.LocalStore):  # type: ignore[misc]
+        async def set(self, key: str, value: Any) -> None:
+            with sink.recording():
+                await super().set(key, value)
+
+    return Folder(path)
+
+
+@contextmanager
+def created(path: Path, suffix: str) -> Iterator[Sink]:
+    """Create an AnnData store. If the block ends without an exception, every write has succeeded."""
+    sink, attributes = Sink(), {"encoding-type": "anndata", "encoding-version": "0.1.0"}
+    with warnings.catch_warnings(), ad.settings.override(allow_write_nullable_strings=True):
+        warnings.filterwarnings("ignore", message=".*(Zarr|zarr)")  # About formats, which a user here cannot choose.
+        try:
+            if suffix == ".zarr":
+                sink.root = zarr.open_group(_folder(path, sink), mode="w", attributes=attributes)
+                yield sink
+                zarr.consolidate_metadata(sink.root.store)
+            else:
+                with _File(path, sink) as file, h5py.File(file, "w") as sink.root:
+                    sink.root.attrs.update(attributes)
+                    yield sink
+        finally:
+            sink.check()  # A lost write is the cause of whatever failed after it.
