@@ -172,7 +172,7 @@ def write(species: str, genes: dict[str, Gene], current: set[str]) -> None:
             raise ValueError(f"{clash} with a numeric suffix is another {species} gene.")
         rows.append([symbol, gene.phase, *("|".join(sorted(cell)) for cell in (gene.ensembl, gene.entrez, retired))])
     table = pd.DataFrame(rows, columns=["symbol", "phase", "ensembl", "entrez", "retired"])
-    table.to_csv(PACKAGE / "annotation" / "data" / f"{species}.tsv", sep="\t", index=False)
+    table.to_csv(PACKAGE / "_genes" / "data" / f"{species}.tsv", sep="\t", index=False)
     print(species, len(table), "genes;", (table != "").sum().to_dict())
 
 

@@ -6,7 +6,7 @@ import scanpy as sc
 from helpers import quiet, refused
 
 import ccremover as ccr
-from ccremover.annotation._tables import spellings
+from ccremover._genes.tables import spellings
 
 mark = ccr.annotation.mark_cell_cycle_genes
 HUMAN = ["TOP2A", "MKI67", "PCNA", "CDK1", "MCM2"]

@@ -66,11 +66,20 @@ def test_reproduction(data_dir, downloads, tmp_path, capsys):
     assert len(list(tmp_path.glob("figure_*.png"))) == 3
 
 
-@pytest.mark.parametrize(("layer", "below"), [("_linalg", set()), ("_methods", {"_linalg"})])
+@pytest.mark.parametrize(
+    ("layer", "below"),
+    [
+        ("_runtime", set()),
+        ("_genes", set()),
+        ("_linalg", {"_runtime"}),
+        ("_methods", {"_linalg", "_runtime"}),
+        ("_front", {"_genes", "_linalg", "_methods", "_runtime"}),
+    ],
+)
 def test_imports_point_down(layer, below):
     for path in (ROOT / "src" / "ccremover" / layer).glob("*.py"):
         imports = [
             node for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if isinstance(node, ast.ImportFrom)
         ]
         assert {node.module.split(".")[0] for node in imports if node.level == 2} <= below | {"_errors", "_types"}
-        assert not {node.module for node in imports} & {"anndata", "scanpy"}
+        assert layer == "_front" or not {node.module for node in imports} & {"anndata", "scanpy"}

@@ -321,7 +321,7 @@ def test_an_interrupt_changes_nothing(method, step, monkeypatch):
         if len(calls) == step:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("ccremover._linalg.runtime.advance", interrupt)
+    monkeypatch.setattr("ccremover._runtime.progress.advance", interrupt)
     with pytest.raises(KeyboardInterrupt):
         remove(adata, method=method)
     assert snapshot(adata) == before

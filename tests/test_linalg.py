@@ -2,18 +2,19 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from ccremover._linalg import matrix, runtime
+from ccremover._linalg import matrix
 from ccremover._linalg.centered import Centered
 from ccremover._linalg.corrected import CorrectedMatrix, corrected_array
 from ccremover._linalg.moments import Moments
 from ccremover._linalg.storage import as_matrix
 from ccremover._linalg.svd import Lanczos, Weighting
+from ccremover._runtime import threads
 
 
 @pytest.fixture(autouse=True)
 def many_blocks_on_threads(monkeypatch):
     monkeypatch.setattr(matrix, "MAX_BLOCK_ROWS", 170)
-    with runtime.running(3, lambda _: None):
+    with threads.running(3):
         yield
 
 
@@ -106,14 +107,3 @@ def test_corrected_values_match_numpy(container):
     np.testing.assert_allclose(corrected_array(wrapped, scores, loadings), expected)
     np.testing.assert_allclose(Moments(lazy).sd, expected.std(axis=0))
     np.testing.assert_allclose(lazy.take(np.array([7, 1]), rows), expected[rows][:, [7, 1]])
-
-
-def test_free_memory_respects_a_cgroup_above_ours(tmp_path, monkeypatch):
-    (tmp_path / "job" / "step").mkdir(parents=True)
-    (tmp_path / "own").write_text("0::/job/step\n")
-    for group, limit in [("job", "5000"), ("job/step", "max")]:
-        (tmp_path / group / "memory.max").write_text(limit)
-        (tmp_path / group / "memory.stat").write_text("anon 1000\nfile 3000\n")
-    monkeypatch.setattr(runtime, "_CGROUP", tmp_path)
-    monkeypatch.setattr(runtime, "_OWN_CGROUP", tmp_path / "own")
-    assert runtime.available_memory() == 4000

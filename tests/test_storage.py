@@ -34,7 +34,7 @@ from scipy import sparse
 
 import ccremover as ccr
 from ccremover._front.settings import n_threads
-from ccremover._linalg import runtime
+from ccremover._runtime import memory as limits
 
 MANY = 1100  # Enough cells for the iterative solver and float32 products.
 FORMS = {"dense": dense, "csr": sparse.csr_matrix, "csc": sparse.csc_matrix}
@@ -188,11 +188,11 @@ def test_sparse_input_is_never_densified(method):
 
 def test_a_layer_that_cannot_fit_is_refused_before_the_fit(adata, monkeypatch):
     huge = ad.AnnData(sparse.csr_matrix((1_000_000, 200_000), dtype=np.float32))
-    monkeypatch.setattr(runtime, "available_memory", lambda: 10**9)
+    monkeypatch.setattr(limits, "available_memory", lambda: 10**9)
     with pytest.raises(MemoryError, match=r"800.00 GB, but 1.00 GB.*write_layer=False"):
         ccr.pp.remove_cell_cycle(huge)
     ccr.pp.remove_cell_cycle(adata, write_layer=False)
-    monkeypatch.setattr(runtime, "available_memory", lambda: 1000)
+    monkeypatch.setattr(limits, "available_memory", lambda: 1000)
     with refused(adata, "fewer genes"):
         ccr.get.corrected(adata)
 

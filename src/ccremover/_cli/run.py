@@ -18,8 +18,8 @@ from .._front.slots import DEFAULT_KEY, Fit
 from .._linalg.blocks import Csr
 from .._linalg.corrected import corrected_blocks
 from .._linalg.matrix import LocalMatrix
-from .._linalg.runtime import watching
 from .._methods.scales import looks_unlogged
+from .._runtime.progress import watching
 from ..annotation._mark import DEFAULT_FLAG
 from . import stores
 from .report import print_fit

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from .._errors import FileError
 from .._linalg.matrix import row_slices
-from .._linalg.runtime import available_memory
+from .._runtime.memory import available_memory
 from .staging import is_zarr
 
 SUFFIXES = (".h5ad", ".zarr")

@@ -9,7 +9,8 @@ import numba
 import scanpy as sc
 from tqdm import TqdmWarning
 
-from .._linalg.runtime import running
+from .._runtime.progress import watching
+from .._runtime.threads import running
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", TqdmWarning)  # Without ipywidgets, the text bar serves in Jupyter too.
@@ -46,6 +47,6 @@ def working(title: str, progress: bool | None = None) -> Iterator[None]:
         # The number of passes is not known ahead, so the bar slows near its end instead of overrunning.
         bar.update(size * min(1, 3 * (1 - bar.n / USUAL_STEPS)))
 
-    with bar, running(n_threads(), step):
+    with bar, running(n_threads()), watching(step):
         yield
         bar.update(USUAL_STEPS - bar.n)

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .._runtime.memory import require_memory
+from .._runtime.threads import thread_map
 from .._types import Array
 from . import kernels
 from .blocks import Block, Csr, as_block
 from .matrix import LocalMatrix, Matrix, Partial, Task, combine, row_slices
-from .runtime import require_memory, thread_map
 
 
 def subtract(block: Block, scores: Array, loadings: Array, out: Array) -> Array:

@@ -8,10 +8,10 @@ import dask
 import dask.array as da
 import numpy as np
 
+from .._runtime.progress import advance
 from .._types import Array
 from .blocks import Csr, as_block, float_type
 from .matrix import Matrix, Partial, Task, combine, row_slices, run_on_block
-from .runtime import advance
 
 FAN_IN = 8
 

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from .._runtime.threads import thread_map
 from .._types import Array
 from .blocks import Block, Csr, add_to, as_block, float_type
-from .runtime import thread_map
 
 # Large enough to outweigh a block's genes x k result, small enough to keep temporaries modest.
 BLOCK_VALUES = 3_000_000

@@ -10,8 +10,8 @@ from anndata.abc import CSCDataset, CSRDataset
 from scipy import sparse
 
 from .._errors import UnsupportedError
+from .._runtime.memory import require_memory
 from .matrix import LocalMatrix, Matrix
-from .runtime import require_memory
 
 _CSC_REMEDY = "CSC cannot be read by rows from disk: save the matrix as CSR (`adata.X = adata.X.tocsr()`)."
 

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import linalg
 
 from .._errors import warn
+from .._runtime.threads import thread_map
 from .._types import Array
 from .blocks import WIDE
 from .centered import FEW_ROWS, Centered
 from .directions import Directions
 from .matrix import row_slices
-from .runtime import thread_map
 
 MAX_PASSES = 200
 # From here on, reading the rows costs more than multiplying them, so fewer and wider passes are faster.

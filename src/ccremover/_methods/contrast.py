@@ -7,8 +7,9 @@ sets are an exact null. Only directions that passed are then refined on the flag
 import numpy as np
 
 from .._linalg.directions import Directions
-from .._linalg.runtime import require_memory, thread_map
 from .._linalg.svd import Lanczos, Weighting
+from .._runtime.memory import require_memory
+from .._runtime.threads import thread_map
 from .._types import Array
 from .matching import Matching
 from .problem import Options, Problem, Round, Selection

@@ -11,8 +11,9 @@ from operator import iadd
 import numpy as np
 
 from .._linalg.directions import Directions
-from .._linalg.runtime import require_memory, thread_map
 from .._linalg.svd import Lanczos, Weighting
+from .._runtime.memory import require_memory
+from .._runtime.threads import thread_map
 from .._types import Array
 from .problem import Options, Problem, Round, Selection
 from .resampling import bootstrap_counts

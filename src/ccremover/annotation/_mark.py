@@ -15,10 +15,10 @@ from scanpy import logging as log
 from .._errors import CcremoverError, UnsupportedError, listing, warn
 from .._front.access import check_writable, destination, get_column, get_mask
 from .._front.options import check_choice, check_key
+from .._genes.files import is_date, read_gene_list
+from .._genes.names import Name, describe_matches, match_list, parse, resolve
+from .._genes.tables import SPECIES, Gene
 from .._types import Array
-from ._files import is_date, read_gene_list
-from ._names import Name, describe_matches, match_list, parse, resolve
-from ._tables import SPECIES, Gene
 
 GeneSet: TypeAlias = str | PathLike[str] | Iterable[str | int]
 

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from .._errors import CcremoverError
 from .._front.options import check_integer, check_positive, get_rng
+from .._genes.tables import spellings
 from .._linalg.matrix import row_slices
 from .._types import Array, Seed
-from ..annotation._tables import spellings
 
 FLAGGED_SHARE = 0.08
 MAX_GENES = 19_000

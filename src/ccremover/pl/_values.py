@@ -6,9 +6,9 @@ from anndata import AnnData
 
 from .._front import access, slots
 from .._front.selection import gene_labels
+from .._genes.names import parse, resolve
 from .._linalg.matrix import Matrix
 from .._types import Array
-from ..annotation._names import parse, resolve
 from ._style import UNCORRECTED
 
 

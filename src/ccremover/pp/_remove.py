@@ -15,10 +15,10 @@ from .._front.settings import working
 from .._linalg.centered import Centered
 from .._linalg.corrected import corrected_array, require_room
 from .._linalg.matrix import Matrix
-from .._linalg.runtime import require_memory
 from .._methods import contrast, paper
 from .._methods.problem import Options, Problem
 from .._methods.result import finish
+from .._runtime.memory import require_memory
 from .._types import Array, Seed
 from ..annotation._mark import DEFAULT_FLAG, flags_or_default, marker_phases
 from ._diagnose import check_design, check_result, check_values

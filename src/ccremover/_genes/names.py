@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ._tables import SPECIES, Gene, lookup, spellings
+from .tables import SPECIES, Gene, lookup, spellings
 
 # Cell Ranger pads the genome's name with underscores, which Seurat turns into dashes.
 _GENOME = re.compile(r"(?:(GRCh\d+|hg\d\d|human)|GRCm\d+|mm\d\d|mouse)(?:[-.][^_]*_+|_+|-+)(?=.)", re.IGNORECASE)
