@@ -130,3 +130,12 @@ def load(path):
 
 def digest(folder):
     return {p: hashlib.sha256(p.read_bytes()).digest() for p in folder.rglob("*") if p.is_file()}
+
+
+@contextmanager
+def logged(level):
+    """Collect what goes to scanpy's log at "info" or "warning", which is the default verbosity."""
+    messages = []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sc.logging, level, lambda message, **_: messages.append(message))
+        yield messages

@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
-from helpers import quiet, refused
+from helpers import load, quiet, refused, save
 
 import ccremover as ccr
 from ccremover._genes.tables import spellings
@@ -97,6 +97,9 @@ def test_entrez_ids_read_as_floats():
         (genes(list("abcde"), feature_name=HUMAN), "gene_symbols='feature_name'"),
         (genes([str(i) for i in range(3000)]), "only numbered"),
         (genes([str(i) for i in range(0, 30000, 7)]), "only numbered"),
+        (genes([*map(str, range(3000)), "eGFP"]), "only numbered"),
+        (genes([*map(str, range(3000)), *HUMAN, "999999"]), "only numbered"),
+        (genes([str(i) for i in range(150_000)]), "only numbered"),
     ],
 )
 def test_too_few_matches(adata, message):
@@ -113,7 +116,8 @@ def test_too_few_matches(adata, message):
         ({"gene_set": "GO"}, "no file GO.*'go', 'core'"),
         ({"gene_set": 3}, "flat list"),
         ({"gene_set": [HUMAN, HUMAN]}, "flat list"),
-        ({"gene_set": pd.DataFrame({"gene": HUMAN})}, "one column"),
+        ({"gene_set": {"early": HUMAN}}, "must be phases.*'early'"),
+        ({"gene_set": HUMAN, "sets": ["A"]}, "picks from a GMT file"),
         ({"gene_set": ["ALB"]}, "None of the 1 names"),
         ({"gene_set": []}, "None of the 0 names"),
         ({"key_added": "a/b"}, "slash"),
@@ -144,3 +148,43 @@ def test_own_list_reports_what_did_not_match():
 def test_dates_among_the_datas_names():
     with pytest.warns(ccr.CcremoverWarning, match="'2-Sep'.*septins"):
         mark(genes([*HUMAN, "2-Sep"]))
+
+
+def test_row_numbers_are_never_entrez_ids():
+    numbers = [str(i) for i in range(8000)]
+    assert np.flatnonzero(flags([*numbers, "PCNA"], gene_set=["TOP2A", "PCNA", "12"])).tolist() == [12, 8000]
+    names = [f"g{i}" for i in range(9000)] + HUMAN + numbers
+    assert np.flatnonzero(flags(names)).tolist() == list(range(9000, 9005))
+
+
+def test_antibodies_and_guides_are_not_flagged():
+    kinds = ["Gene Expression"] * 5 + ["Antibody Capture", "CRISPR Guide Capture"]
+    adata = mark(genes([*HUMAN, "MKI67-1", "TOP2A-2"], feature_types=kinds), copy=True)
+    assert adata.var["cell_cycle"].tolist() == [True] * 5 + [False] * 2
+
+
+@pytest.mark.parametrize("mine", [[True, False] * 3, list("abcdef"), [1.0] * 5 + [0.0]])
+def test_a_column_of_the_users_is_never_overwritten(mine):
+    adata = genes([*HUMAN, "ALB"], cell_cycle=mine)
+    with refused(adata, "did not write it.*key_added"):
+        mark(adata)
+
+
+@pytest.mark.parametrize("kind", [np.array, pd.Categorical])
+@pytest.mark.parametrize("mine", [["M/G1", "none"] * 3, ["S", "G2M", ""] * 2])
+def test_the_users_phases_stay(mine, kind):
+    adata = genes([*HUMAN, "ALB"], cell_cycle_phase=kind(mine))
+    for _ in range(2):
+        with pytest.warns(ccr.CcremoverWarning, match="column of your own"):
+            mark(adata)
+    assert adata.var["cell_cycle_phase"].tolist() == mine
+    assert adata.var["cell_cycle"].sum() == 5
+
+
+@pytest.mark.parametrize("suffix", [".h5ad", ".zarr"])
+def test_our_own_columns_are_replaced_also_after_cutting_joining_and_saving(tmp_path, suffix):
+    adata = mark(genes([*HUMAN, "CCNA2", "ALB", "INS"]), copy=True)[:, :7]
+    adata = load(save(ad.concat([adata, adata], merge="same", index_unique="-"), tmp_path / f"a{suffix}"))
+    mark(adata, gene_set=["ALB"])
+    assert adata.var["cell_cycle"].tolist() == [False] * 6 + [True]
+    assert set(adata.var["cell_cycle_phase"]) == {""}

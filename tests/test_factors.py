@@ -121,3 +121,16 @@ def test_real_data_runs_through(data_dir, name):
     if "type" in adata.obs:
         assert ccr.tl.evaluate(adata, type_key="type").loc[KEY, "type_kept"] > 0.97
     cluster(adata)
+
+
+@pytest.mark.parametrize("mask", [None, "highly_variable", "mine", "array"])
+def test_ingest_maps_a_query(adata, mask):
+    adata.var["highly_variable"], adata.var["mine"] = np.arange(900) % 2 == 0, np.arange(900) % 3 == 0
+    query = adata.copy()
+    ccr.pp.remove_cell_cycle(adata)
+    ccr.pp.pca(adata, 5, mask_var=adata.var["mine"].to_numpy() if mask == "array" else mask)
+    query.X = adata.layers[KEY]
+    with quiet():
+        sc.pp.neighbors(adata, method="gauss", transformer="sklearn")
+        sc.tl.ingest(query, adata, embedding_method="pca")
+    np.testing.assert_allclose(query.obsm["X_pca"], adata.obsm["X_pca"], atol=1e-3)

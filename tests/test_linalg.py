@@ -1,3 +1,4 @@
+import dask.array as da
 import numpy as np
 import pytest
 from scipy import sparse
@@ -7,6 +8,7 @@ from ccremover._linalg.centered import Centered
 from ccremover._linalg.corrected import CorrectedMatrix, corrected_array
 from ccremover._linalg.moments import Moments
 from ccremover._linalg.storage import as_matrix
+from ccremover._linalg.submatrix import Submatrix
 from ccremover._linalg.svd import Lanczos, Weighting
 from ccremover._runtime import threads
 
@@ -107,3 +109,17 @@ def test_corrected_values_match_numpy(container):
     np.testing.assert_allclose(corrected_array(wrapped, scores, loadings), expected)
     np.testing.assert_allclose(Moments(lazy).sd, expected.std(axis=0))
     np.testing.assert_allclose(lazy.take(np.array([7, 1]), rows), expected[rows][:, [7, 1]])
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array, lambda x: da.from_array(x, chunks=(70, -1))])
+def test_a_submatrix_matches_the_cut_array(container):
+    x, rng = values(400, 30), np.random.default_rng(0)
+    rows, columns = (rng.random(400) < 0.6) & (np.arange(400) > 160), rng.random(30) < 0.5
+    part, expected = Submatrix(as_matrix(container(x)), rows, columns), x[rows][:, columns]
+    groups, w = np.arange(len(expected)) % 3, rng.normal(size=(columns.sum(), 2))
+    data = Centered.of(part, Moments(part, groups))
+    plain = expected - np.array([expected[groups == g].mean(axis=0) for g in range(3)])[groups]
+    np.testing.assert_allclose(data.project(w)[0], plain @ w, atol=1e-10)
+    np.testing.assert_allclose(data.transposed(plain @ w), plain.T @ plain @ w, atol=1e-8)
+    np.testing.assert_allclose(data.column_gram(np.arange(3)), plain[:, :3].T @ plain[:, :3])
+    np.testing.assert_array_equal(part.take(np.array([4, 1]), groups == 1), expected[groups == 1][:, [4, 1]])

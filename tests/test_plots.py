@@ -1,7 +1,9 @@
+import io
 from itertools import combinations
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import KEY, dense, fitted, lognorm_counts, quiet, refused, snapshot, stats
 from matplotlib.colors import to_hex
@@ -125,3 +127,38 @@ def test_bad_arguments(result, name, options, message):
     with refused(result, message):
         getattr(ccr.pl, name)(result, **options)
     assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize("name", ["scores", "embedding", "densities", "heatmap", "loadings"])
+def test_the_users_text_stays_text(result, name):
+    adata, key = result.copy(), "_a$x_$"
+    adata.obs[key] = pd.Categorical(["_lib$1_$2", "$5 or $6"] * 150)
+    adata.var["symbol"], adata.layers[key] = "_$g_$" + adata.var_names, ccr.get.corrected(adata)
+    options = {
+        "scores": {"color": key},
+        "embedding": {"color": key, "shape": key, "corrected": key},
+        "densities": {"gene_symbols": "symbol", "corrected": key},
+        "heatmap": {"gene_symbols": "symbol", "groupby": key, "corrected": key},
+        "loadings": {"gene_symbols": "symbol"},
+    }[name]
+    figure, svg = np.ravel(getattr(ccr.pl, name)(adata, show=False, **options))[0].figure, io.StringIO()
+    with plt.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(svg, format="svg")
+    expected = ["_$g_$"] * ("gene_symbols" in options) + [key] * (name != "loadings")
+    for text in expected + ["_lib$1_$2", "$5 or $6"] * bool({"color", "groupby"} & set(options)):
+        assert f">{text}" in svg.getvalue()
+
+
+@pytest.mark.parametrize("form", ["list", "dict", "partial dict", "not colours"])
+def test_unused_categories_and_stored_colours(result, form):
+    adata, every = result.copy(), [f"unused {i}" for i in range(70)] + ["a", "b"]
+    adata.obs["group"] = pd.Categorical(["a", "b"] * 150, categories=every)
+    adata.uns["group_colors"], expected = {
+        "list": (["black"] * 70 + ["red", "blue"], ["#ff0000", "#0000ff"]),
+        "dict": ({"b": "blue", "a": "red"}, ["#ff0000", "#0000ff"]),
+        "partial dict": ({"b": (0, 0, 1)}, ["#0072b2", "#0000ff"]),
+        "not colours": (["?"] * 72, ["#0072b2", "#e69f00"]),
+    }[form]
+    legend = ccr.pl.embedding(adata, "group", shape="group", show=False)[-1].get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["a", "b", "group a", "group b"]
+    assert [to_hex(handle.get_color()) for handle in legend.legend_handles[:2]] == expected

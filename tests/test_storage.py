@@ -1,6 +1,7 @@
 """Every storage type gives the same fit, and the slots survive saving."""
 
 import os
+import pickle
 import shutil
 import tracemalloc
 from pathlib import Path
@@ -34,6 +35,9 @@ from scipy import sparse
 
 import ccremover as ccr
 from ccremover._front.settings import n_threads
+from ccremover._linalg.centered import Centered
+from ccremover._linalg.moments import Moments
+from ccremover._linalg.storage import as_matrix
 from ccremover._runtime import memory as limits
 
 MANY = 1100  # Enough cells for the iterative solver and float32 products.
@@ -209,3 +213,34 @@ def test_threads_follow_scanpy_and_do_not_change_the_result(monkeypatch, method)
     finally:
         sc.settings.n_jobs = original
     assert_same_fit(*results, atol=0)
+
+
+def test_a_closed_backed_file_is_opened_again(tmp_path):
+    adata = stored_as("backed csr", small_counts(), tmp_path)
+    x = adata.X
+    adata.file.close()
+    with pytest.raises(ccr.CcremoverError, match="has been closed"):
+        as_matrix(x)
+    ccr.pp.remove_cell_cycle(adata)
+    assert_same_fit(adata, clean_fit("paper"))
+    adata.file.close()
+    adata.filename.unlink()
+    with pytest.raises(ccr.CcremoverError, match="was closed and cannot be opened again"):
+        ccr.pp.remove_cell_cycle(adata)
+
+
+def test_many_cells_make_no_large_dask_graph():
+    x = da.random.default_rng(0).random((700_000, 12), chunks=(100_000, -1), dtype=np.float32)
+    sizes = []
+
+    def scheduler(graph, keys, **options):
+        limit = dask.config.get("distributed.admin.large-graph-warning-threshold")
+        sizes.append((len(pickle.dumps(graph)), dask.utils.parse_bytes(limit)))
+        return dask.get(graph, keys, **options)
+
+    with dask.config.set(scheduler=scheduler):
+        data = Centered.of(matrix := as_matrix(x), Moments(matrix))
+        data.gram(np.ones((12, 2)))
+        data.minus(np.ones((700_000, 3)), np.ones((12, 3))).gram(np.ones((12, 2)))
+    assert max(size for size, _ in sizes[:2]) < 10**6
+    assert all(size < limit for size, limit in sizes)

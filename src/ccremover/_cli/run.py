@@ -12,6 +12,7 @@ from anndata import AnnData
 from .. import annotation, pp
 from .._errors import CcremoverError, FileError
 from .._front import access
+from .._front.flags import DEFAULT_FLAG
 from .._front.options import check_key
 from .._front.settings import working
 from .._front.slots import DEFAULT_KEY, Fit
@@ -20,7 +21,6 @@ from .._linalg.corrected import corrected_blocks
 from .._linalg.matrix import LocalMatrix
 from .._methods.scales import looks_unlogged
 from .._runtime.progress import watching
-from ..annotation._mark import DEFAULT_FLAG
 from . import stores
 from .report import print_fit
 from .sinks import Sink, created

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData, ImplicitModificationWarning
 
-from .._errors import CcremoverError, MissingError, UnsupportedError, listing
+from .._errors import CcremoverError, FileError, MissingError, UnsupportedError, listing
 from .._linalg.matrix import Matrix
 from .._linalg.moments import Moments
 from .._linalg.storage import as_matrix
@@ -20,6 +20,11 @@ _TRUTH = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0
 
 def check_adata(adata: object) -> None:
     """Refuse anything but an AnnData."""
+    if any(kind.__name__ == "MuData" for kind in type(adata).__mro__):
+        raise UnsupportedError(
+            'Expected an AnnData, not a MuData. Pass the modality of gene expression, such as `mdata["rna"]`. The '
+            f"modalities are: {listing(getattr(adata, 'mod', ()))}."
+        )
     if not isinstance(adata, AnnData):
         raise UnsupportedError(
             f"Expected an AnnData, not {type(adata).__name__}. Wrap a cells x genes table with `anndata.AnnData(...)`."
@@ -65,14 +70,25 @@ def get_matrix(adata: AnnData, layer: str | None) -> Matrix:
         raise CcremoverError(
             f"The data has {adata.n_obs} cells and {adata.n_vars} genes. Check the filters before this."
         )
-    in_file = not adata.isbacked or "X" in adata.file
-    x = adata.layers[layer] if layer is not None else adata.X if in_file else None
+    x = adata.layers[layer] if layer is not None else _backed_x(adata) if adata.isbacked else adata.X
     if x is None:
         raise MissingError(
             "adata.X is None. Name the log-normalised values with `layer=`. The layers are: "
             f"{listing(layer_names(adata), 50)}."
         )
     return as_matrix(x)
+
+
+def _backed_x(adata: AnnData) -> Any:
+    try:
+        if not adata.file.is_open:
+            adata.file.open()  # As `adata.X` does.
+    except OSError as error:
+        raise FileError(
+            f"The file of this backed AnnData, {adata.filename}, was closed and cannot be opened again ({error}). "
+            "Read it anew with `anndata.read_h5ad`."
+        ) from error
+    return adata.X if "X" in adata.file else None
 
 
 def finite_moments(adata: AnnData, matrix: Matrix, layer: str | None, groups: Array | None = None) -> Moments:

@@ -36,3 +36,10 @@ def matches(stored: Any, moments: Moments, scores: Array, loadings: Array) -> bo
         return bool(genes_hold and (not all_genes or np.isin(_tokens(moments.rows, scores), cells).all()))
     (low, smallest, high), now = np.asarray(stored["range"]), _range(moments)
     return bool(now[0] >= low and now[1] >= smallest and now[2] <= high)
+
+
+def are_of_one_fit(stored: Any, scores: Array, loadings: Array) -> bool:
+    """Tell whether the factors can be some of the fitted ones, whose scores are orthonormal."""
+    if not (np.isfinite(scores).all() and np.isfinite(loadings).all()):
+        return False
+    return bool(((np.unique(scores, axis=0) ** 2).sum(axis=0) < 1 + 1e-3).all())

@@ -1,7 +1,7 @@
-"""Match gene names, in the forms that people have them, to the tables or to a list."""
+"""Match gene names, in the forms that people have them, to the bundled tables."""
 
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -10,10 +10,10 @@ import pandas as pd
 from .tables import SPECIES, Gene, lookup, spellings
 
 # Cell Ranger pads the genome's name with underscores, which Seurat turns into dashes.
-_GENOME = re.compile(r"(?:(GRCh\d+|hg\d\d|human)|GRCm\d+|mm\d\d|mouse)(?:[-.][^_]*_+|_+|-+)(?=.)", re.IGNORECASE)
+GENOME = re.compile(r"(?:(GRCh\d+|hg\d\d|human)|GRCm\d+|mm\d\d|mouse)(?:[-.][^_]*_+|_+|-+)(?=.)", re.IGNORECASE)
 _ENSEMBL = re.compile(r"(?<![A-Z0-9])ENS[A-Z]*G\d{11}(?!\d)")
 # From `var_names_make_unique`, R's `make.unique`, and ids that were read as floats.
-_SUFFIX = re.compile(r"[-.]\d+$")
+SUFFIX = re.compile(r"[-.]\d+$")
 
 
 class Name(NamedTuple):
@@ -22,6 +22,7 @@ class Name(NamedTuple):
     text: str
     keys: tuple[str, ...]
     species: str | None
+    numbered: bool = False  # A row number, which must not pass for an Entrez id.
 
     @property
     def kind(self) -> str:
@@ -31,23 +32,46 @@ class Name(NamedTuple):
         return "Entrez ids" if self.keys and self.keys[-1].isdecimal() else "symbols"
 
 
-def parse(values: Iterable[object]) -> list[Name]:
-    """Parse names. Missing and blank ones get no keys, and so match nothing."""
+def as_texts(values: Iterable[object]) -> list[str]:
+    """Return values as text without outer spaces. Missing ones are empty."""
+
+    def convert(value: object) -> str:
+        return value.decode() if isinstance(value, bytes) else "" if pd.isna(value) else str(value)
+
+    items = values.tolist() if hasattr(values, "tolist") else values
+    return [(value if type(value) is str else convert(value)).strip() for value in items]
+
+
+def are_positions(texts: Iterable[str]) -> bool:
+    """Tell AnnData's default names, also filtered or beside a few real names, from Entrez ids.
+
+    Many Entrez ids run to six digits, and they fill only a small part of their range.
+    """
+    stems = (SUFFIX.sub("", text) for text in texts if text[:1].isdecimal())
+    numbers = sorted(int(stem) for stem in stems if stem.isdecimal())
+    if len(numbers) < 5:
+        return False
+    high = numbers[len(numbers) * 99 // 100]
+    return high < 2 * len(numbers) or (len(numbers) > 50 and high < 70_000)
+
+
+def parse(texts: Iterable[str], *, numbered: bool = False) -> list[Name]:
+    """Parse names. Blank ones get no keys, and so match nothing. With `numbered`, numbers are row numbers."""
     names = []
-    for value in values:
-        text, species = value.decode() if isinstance(value, bytes) else "" if pd.isna(value) else str(value), None
-        text = text.strip()
-        if prefix := _GENOME.match(text):
+    for whole in texts:
+        text, species = whole, None
+        if prefix := GENOME.match(text):
             text, species = text[prefix.end() :], "human" if prefix[1] else "mouse"
         upper = text.upper()
-        stem = found[0] if (found := _ENSEMBL.search(upper)) else _SUFFIX.sub("", upper)
-        names.append(Name(text, tuple(dict.fromkeys(filter(None, (upper, stem)))), species))
+        stem = found[0] if (found := _ENSEMBL.search(upper)) else SUFFIX.sub("", upper)
+        keys = tuple(dict.fromkeys(filter(None, (upper, stem))))
+        names.append(Name(text, keys, species, numbered and stem.isdecimal()))
     return names
 
 
 def _find(name: Name, species: str) -> Gene | None:
     table = lookup(species)
-    for key in name.keys:
+    for key in () if name.numbered else name.keys:
         if key in table:
             return table[key]
     return None
@@ -55,7 +79,8 @@ def _find(name: Name, species: str) -> Gene | None:
 
 def detect_species(names: Sequence[Name]) -> str:
     """Choose the species that explains the most names. Most symbols fit both, so exact letter case counts again."""
-    return max(SPECIES, key=lambda s: sum((_find(name, s) is not None) + (name.text in spellings(s)) for name in names))
+    named = [name for name in names if not name.numbered]
+    return max(SPECIES, key=lambda s: sum((_find(name, s) is not None) + (name.text in spellings(s)) for name in named))
 
 
 def resolve(names: Sequence[Name], species: str | None) -> list[Gene | None]:
@@ -73,28 +98,3 @@ def describe_matches(names: Sequence[Name], genes: Sequence[Gene | None]) -> str
     """Say what was detected, such as "human symbols"."""
     kinds = Counter(f"{gene.species} {name.kind}" for name, gene in zip(names, genes, strict=True) if gene)
     return " and ".join(kind for kind, _ in kinds.most_common())
-
-
-def match_list(names: Sequence[Name], genes: Sequence[Gene | None], wanted: Sequence[Name]) -> list[list[int]]:
-    """Return, for each wanted name, the positions of the names that it stands for.
-
-    The same spelling wins, as some species have genes that differ only in case. Then comes any case, and
-    then any other name that the bundled tables have for the gene.
-    """
-    present = {name.text.upper() for name in names}
-    exact, loose, by_gene = defaultdict(list), defaultdict(list), defaultdict(list)
-    for i, (name, gene) in enumerate(zip(names, genes, strict=True)):
-        # In an unknown species "X-1" may be a gene of its own, so it is a repeat only beside an "X".
-        is_repeat = name.keys and (name.keys[-1] in present or name.kind != "symbols" or gene)
-        for key in name.keys if is_repeat else name.keys[:1]:
-            loose[key].append(i)
-        for text in {name.text, _SUFFIX.sub("", name.text) if is_repeat else name.text}:
-            exact[text].append(i)
-        if gene:
-            by_gene[gene.symbol.upper()].append(i)
-    matches = []
-    for name, gene in zip(wanted, resolve(wanted, None), strict=True):
-        key = name.keys[0 if name.kind == "symbols" else -1]
-        found = exact.get(name.text) or loose.get(key) or (by_gene[gene.symbol.upper()] if gene else [])
-        matches.append([i for i in found if name.species is None or names[i].species in {None, name.species}])
-    return matches

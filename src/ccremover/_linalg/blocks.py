@@ -90,11 +90,27 @@ def as_csr(block: Block) -> Csr:
     return Csr(_frozen(indptr, np.uint64), _frozen(indices, np.uint32), _frozen(block, block.dtype).ravel(), p)
 
 
+def _positions(block: Csr, columns: Array) -> Array:
+    position = np.full(block.n_columns, -1)
+    position[columns] = np.arange(len(columns))
+    return position
+
+
+def cut(block: Block, rows: Array, columns: Array) -> Block:
+    """Return a copy of some rows and distinct columns."""
+    if not isinstance(block, Csr):
+        return np.asarray(block[np.ix_(rows, columns)])
+    most = int(block.indptr[-1] - block.indptr[0])
+    arrays = np.zeros(len(rows) + 1, np.uint64), np.empty(most, np.uint32), np.empty(most, block.data.dtype)
+    kernels.select(*block.arrays, rows, _positions(block, columns), *arrays)
+    indptr, indices, data = (_frozen(array, array.dtype) for array in arrays)
+    return Csr(indptr, indices[: indptr[-1]], data[: indptr[-1]], len(columns))
+
+
 def add_to(out: Array, block: Block, columns: Array | None = None, rows: Array | None = None) -> Array:
     """Add the block, or the given distinct columns and rows of it, to `out`."""
     if isinstance(block, Csr):
-        position = np.full(block.n_columns, -1)
-        position[slice(None) if columns is None else columns] = np.arange(out.shape[1])
+        position = _positions(block, np.arange(block.n_columns) if columns is None else columns)
         kernels.scatter(*block.arrays, np.arange(len(out)) if rows is None else rows, position, out)
     else:
         part = block if rows is None else block[rows]

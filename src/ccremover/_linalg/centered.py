@@ -16,15 +16,56 @@ from .moments import Moments
 FEW_ROWS = 1000
 
 
-def _products(block: Block, shared: tuple[Array, Array, bool], design: Any) -> Partial:
+@dataclass(frozen=True)
+class Design:
+    """A thin matrix of one indicator column for each group, and then scores. It is small to send to a worker."""
+
+    groups: Array
+    n_groups: int
+    scores: Array
+
+    @property
+    def nbytes(self) -> int:
+        """The size in memory."""
+        return self.groups.nbytes + self.scores.nbytes
+
+    def __getitem__(self, rows: slice | Array) -> "Design":
+        return Design(self.groups[rows], self.n_groups, self.scores[rows])
+
+    def __matmul__(self, other: Array) -> Array:
+        by_group: Array = other[self.groups]
+        return by_group + self.scores @ other[self.n_groups :] if self.scores.shape[1] else by_group
+
+    def transposed(self, other: Array) -> Array:
+        """Return `design.T @ other`."""
+        n = len(self.groups)
+        member = sparse.csc_array((np.ones(n), self.groups.astype(np.int32), np.arange(n + 1)), (self.n_groups, n))
+        return np.vstack([member @ other, self.scores.T @ other])
+
+
+def _products(block: Block, shared: tuple[Array, Array, bool], design: Design) -> Partial:
     w, offsets, keep_rows = shared
     t = np.asarray(design @ -offsets, dtype=w.dtype)
     y = both_products(block, w, t)
     # A block is summed in the type of w, but blocks are summed in float64.
-    return Partial(np.concatenate([y, design.T @ t], dtype=np.float64), t if keep_rows else None)
+    return Partial(np.concatenate([y, design.transposed(t)], dtype=np.float64), t if keep_rows else None)
 
 
-def _column_gram(block: Block, shared: tuple[Array, Array, DTypeLike], design: Any) -> Partial:
+def _transposed(block: Block, _: None, u: Array) -> Partial:
+    return Partial(both_products(block, np.zeros((block.shape[1], u.shape[1])), u.astype(np.float64)).copy())
+
+
+def _times(block: Block, w: Array) -> Partial:
+    both_products(block, w, t := np.zeros((block.shape[0], w.shape[1])))
+    return Partial(rows=t)
+
+
+def times(matrix: Matrix, w: Array) -> Array:
+    """Return `X @ w` without any centring, in one float64 pass."""
+    return np.asarray(matrix.reduce(_times, w.astype(np.float64)).rows)
+
+
+def _column_gram(block: Block, shared: tuple[Array, Array, DTypeLike], design: Design) -> Partial:
     columns, offsets, dtype = shared
     gram = np.zeros((len(columns), len(columns)))
     for rows in row_slices(block.shape[0], len(columns) / 2):
@@ -46,10 +87,10 @@ def _precision(matrix: Matrix, moments: Moments) -> np.dtype[Any]:
 
 @dataclass(frozen=True)
 class Centered:
-    """`C = X - design @ offsets`, where the sparse design marks each row's group, and may hold scores too."""
+    """`C = X - design @ offsets`, where the design marks each row's group, and may hold scores too."""
 
     matrix: Matrix
-    design: Any
+    design: Design
     offsets: Array
     dtype: np.dtype[Any]
     norm: Array  # Of the columns before any scores are subtracted: the scale of rounding errors.
@@ -57,13 +98,12 @@ class Centered:
     @classmethod
     def of(cls, matrix: Matrix, moments: Moments) -> "Centered":
         """Centre each column within each group."""
-        n = moments.n
-        design = sparse.csr_array((np.ones(n), moments.groups, np.arange(n + 1)), shape=(n, len(moments.sizes)))
+        design = Design(moments.groups, len(moments.sizes), np.zeros((moments.n, 0)))
         return cls(matrix, design, moments.group_means, _precision(matrix, moments), moments.norm)
 
     def minus(self, scores: Array, loadings: Array) -> "Centered":
         """Subtract `scores @ loadings.T` too."""
-        design = sparse.hstack([self.design, sparse.csr_array(scores)], format="csr")
+        design = replace(self.design, scores=np.hstack([self.design.scores, scores]))
         return replace(self, design=design, offsets=np.vstack([self.offsets, loadings.T]))
 
     def _both(self, w: Array, dtype: DTypeLike, *, keep_rows: bool) -> tuple[Array, Array]:
@@ -81,9 +121,8 @@ class Centered:
 
     def transposed(self, u: Array) -> Array:
         """Return `C.T @ u`, in one float64 pass."""
-        p, k = self.matrix.shape[1], u.shape[1]
-        total = self.matrix.reduce(_products, (np.zeros((p, k)), -np.eye(k), False), u).total
-        return np.asarray(total[:p] - self.offsets.T @ (self.design.T @ u))
+        total = self.matrix.reduce(_transposed, None, u).total
+        return np.asarray(total - self.offsets.T @ self.design.transposed(u))
 
     def columns(self, columns: Array) -> Array:
         """Return some columns of C as a dense array."""

@@ -9,7 +9,7 @@ from .._runtime.memory import require_memory
 from .._runtime.threads import thread_map
 from .._types import Array
 from . import kernels
-from .blocks import Block, Csr, as_block
+from .blocks import Block, Csr, add_to, as_block
 from .matrix import LocalMatrix, Matrix, Partial, Task, combine, row_slices
 
 
@@ -42,7 +42,7 @@ def corrected_array(matrix: Matrix, scores: Array, loadings: Array) -> Any:
         assert isinstance(matrix, DaskMatrix)
         if not scores.shape[1]:  # Dask cannot join chunks of no width.
             scores, loadings = np.zeros((len(scores), 1)), np.zeros((len(loadings), 1))
-        return matrix.map_dense(_subtract_from_chunk, (loadings, matrix.dtype), scores)
+        return matrix.map_dense(_subtract_from_chunk, (loadings, matrix.dtype), scores.astype(matrix.dtype))
     out = np.empty(matrix.shape, matrix.dtype)
 
     def fill(rows: slice) -> None:
@@ -61,6 +61,20 @@ def corrected_blocks(matrix: LocalMatrix, scores: Array, loadings: Array) -> Ite
         return subtract(matrix.block(rows), scores[rows], loadings, out)
 
     return thread_map(block, row_slices(*matrix.shape))
+
+
+def holds_corrected(layer: Any, matrix: Any, scores: Array, loadings: Array) -> bool:
+    """Tell whether a stored matrix holds the corrected values, from runs of rows that are spread over it."""
+    # Each run of a Dask array computes a whole chunk.
+    n_runs, length = (32, 8) if isinstance(matrix, LocalMatrix) and isinstance(layer, LocalMatrix) else (2, 128)
+    n, p = matrix.shape
+    for start in np.unique(np.linspace(0, max(n - length, 0), n_runs).astype(int)).tolist():
+        rows = slice(start, min(start + length, n))
+        expected = subtract(matrix.block(rows), scores[rows], loadings, np.empty((rows.stop - start, p), matrix.dtype))
+        rounding = 1e-3 * np.abs(expected) + 1e-5 * np.abs(expected).max()  # As of a layer saved in half precision.
+        if not (np.abs(add_to(-expected, layer.block(rows))) <= rounding).all():
+            return False
+    return True
 
 
 def _on_corrected(block: Block, shared: tuple[Task, Any, Array, Any], scores: Array, *per_row: Any) -> Partial:

@@ -1,5 +1,6 @@
 """Dask arrays with dense or CSR chunks, on whatever scheduler is active."""
 
+import sys
 from itertools import pairwise
 from typing import Any
 from uuid import uuid4
@@ -7,13 +8,15 @@ from uuid import uuid4
 import dask
 import dask.array as da
 import numpy as np
+from dask.utils import parse_bytes
 
 from .._runtime.progress import advance
 from .._types import Array
-from .blocks import Csr, as_block, float_type
+from .blocks import Block, Csr, as_block, float_type
 from .matrix import Matrix, Partial, Task, combine, row_slices, run_on_block
 
 FAN_IN = 8
+_LARGE_GRAPH = "distributed.admin.large-graph-warning-threshold"
 
 
 def _run_on_chunk(task: Task, chunk: Any, shared: Any, *per_row: Any) -> Partial:
@@ -26,13 +29,19 @@ def _run_on_chunk(task: Task, chunk: Any, shared: Any, *per_row: Any) -> Partial
 
 def _combine(*partials: Partial) -> Partial:
     # `combine` adds into the first total, which the scheduler may need again if a worker dies.
-    head = partials[0]
-    return combine([Partial(None if head.total is None else head.total.copy(), head.rows), *partials[1:]])
+    first = next((i for i, partial in enumerate(partials) if partial.total is not None), None)
+    return combine(Partial(p.total.copy(), p.rows) if i == first else p for i, p in enumerate(partials))
 
 
 def _node(value: Any) -> Any:
     """Put a value into the graph once, without having Dask hash it or search it."""
     return dask.delayed(value, name=f"ccremover-value-{uuid4().hex}", traverse=False)
+
+
+def _allowing(n_bytes: int) -> Any:
+    """Keep the cells' scores, which have to travel with a graph, from counting toward the warning of a large one."""
+    limit = dask.config.get(_LARGE_GRAPH, None) if "distributed" in sys.modules else None
+    return dask.config.set({} if limit is None else {_LARGE_GRAPH: parse_bytes(limit) + n_bytes})
 
 
 class DaskMatrix(Matrix):
@@ -48,13 +57,18 @@ class DaskMatrix(Matrix):
             if stop > start
         ]
 
+    def block(self, rows: slice) -> Block:
+        """Compute some rows."""
+        return as_block(self._x[rows].compute())
+
     def reduce(self, task: Task, shared: Any, *per_row: Any) -> Partial:
         """Make one pass, on the scheduler."""
         run, join, common = dask.delayed(_run_on_chunk), dask.delayed(_combine), _node(shared)
         parts = [run(task, chunk, common, *(_node(values[rows]) for values in per_row)) for chunk, rows in self._chunks]
         while len(parts) > 1:
             parts = [join(*parts[start : start + FAN_IN]) for start in range(0, len(parts), FAN_IN)]
-        result: Partial = parts[0].compute()
+        with _allowing(sum(values.nbytes for values in per_row)):
+            result: Partial = parts[0].compute()
         advance(1)
         return result
 

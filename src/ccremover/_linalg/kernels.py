@@ -112,6 +112,21 @@ def scatter(indptr: Array, indices: Array, data: Array, rows: Array, position: A
 
 
 @compiled
+def select(
+    indptr: Array, indices: Array, data: Array, rows: Array, position: Array, starts: Array, columns: Array, out: Array
+) -> None:
+    """Copy the given rows into new CSR arrays, with the columns moved or left out as in `scatter`."""
+    stored = 0
+    for k, i in enumerate(rows):
+        for p in range(indptr[i], indptr[i + 1]):
+            column = position[indices[p]]
+            if column >= 0:
+                columns[stored], out[stored] = column, data[p]
+                stored += 1
+        starts[k + 1] = stored
+
+
+@compiled
 def inspect(indptr: Array, indices: Array, n_columns: int) -> int:
     """Tell whether an index is out of range or stands twice in a row. Their order does not matter to us."""
     last_row = np.full(n_columns, -1)

@@ -33,7 +33,7 @@ def combine(partials: Iterable[Partial]) -> Partial:
     for partial in partials:
         if total is None:
             total = partial.total
-        else:
+        elif partial.total is not None:
             total += partial.total
         if partial.rows is not None:
             rows.append(partial.rows)

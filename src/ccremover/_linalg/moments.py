@@ -69,7 +69,7 @@ class Moments:
 
     def __init__(self, matrix: Matrix, groups: Array | None = None) -> None:
         self.n = matrix.shape[0]
-        self.groups = np.zeros(self.n, np.intp) if groups is None else groups
+        self.groups = np.zeros(self.n, np.uint8) if groups is None else groups.astype(np.min_scalar_type(groups.max()))
         totals, rows = matrix.reduce(_summarize, None, self.groups)
         self.rows: Array = rows
         self.columns: Array = totals.columns
@@ -80,15 +80,15 @@ class Moments:
         self.sizes: Array = np.bincount(self.groups)
         self.group_means: Array = np.array([totals.group_sums[g] / size for g, size in enumerate(self.sizes)])
 
-    @cached_property
-    def between(self) -> Array:
-        """Each column's sum of squares between groups."""
-        return np.asarray(self.sizes @ (self.group_means - self.mean) ** 2)
+    def between(self, n_groups: int | None = None) -> Array:
+        """Return each column's sum of squares between all groups, or between the first ones."""
+        sizes, means = self.sizes[:n_groups], self.group_means[:n_groups]
+        return np.asarray(sizes @ (means - (self.mean if n_groups is None else sizes @ means / sizes.sum())) ** 2)
 
     @cached_property
     def norm(self) -> Array:
         """Each column's length around its group means, and 0 where that is only rounding or underflow."""
-        within = self.squares - self.between
+        within = self.squares - self.between()
         rounding = 1e-11 * self.squares + self.n * (1e-11 * self.mean) ** 2
         negligible = max(1e-24 * within.max(initial=0), self.n * 1e-60)
         return np.sqrt(np.where(within > np.maximum(rounding, negligible), within, 0))

@@ -9,7 +9,7 @@ import zarr
 from anndata.abc import CSCDataset, CSRDataset
 from scipy import sparse
 
-from .._errors import UnsupportedError
+from .._errors import FileError, UnsupportedError
 from .._runtime.memory import require_memory
 from .matrix import LocalMatrix, Matrix
 
@@ -25,6 +25,9 @@ def as_matrix(x: Any) -> Matrix:
     """Wrap any supported array. It is never written to."""
     if isinstance(x, np.ma.MaskedArray):
         raise UnsupportedError("The matrix is a masked array. Give the masked entries a value with `.filled(0)`.")
+    stored = x.group if isinstance(x, CSRDataset | CSCDataset) else x
+    if isinstance(stored, h5py.HLObject) and not stored.id.valid:
+        raise FileError("The matrix lies in an HDF5 file that has been closed. Open the file and read it anew.")
     if is_dask(x):
         return _from_dask(x)
     if isinstance(x, CSCDataset):

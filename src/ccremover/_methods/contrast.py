@@ -4,15 +4,22 @@ The test looks at a subspace that was chosen without knowing which genes of a bi
 sets are an exact null. Only directions that passed are then refined on the flagged genes.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from .._errors import listing
 from .._linalg.directions import Directions
 from .._linalg.svd import Lanczos, Weighting
 from .._runtime.memory import require_memory
 from .._runtime.threads import thread_map
 from .._types import Array
+from .findings import Finding
+from .markers import stray_genes
 from .matching import Matching
+from .method import Method, near_miss
 from .problem import Options, Problem, Round, Selection
+from .result import Result
 
 N_COMPS = 30
 # SVD tolerances for the leading half of the subspace, and for the rest, which is mostly noise.
@@ -27,8 +34,7 @@ SETS_PER_TASK = 50
 
 def default_n_comps(problem: Problem) -> int:
     """Return 30, or fewer for few cells or genes, where any gene set finds a large root in so many dimensions."""
-    free_cells = problem.moments.n - len(problem.moments.sizes) + 1
-    return int(np.clip(min(free_cells, problem.flagged.sum(), problem.control.sum()) // 3, 1, N_COMPS))
+    return int(np.clip(min(problem.free_cells, problem.flagged.sum(), problem.control.sum()) // 3, 1, N_COMPS))
 
 
 def select(problem: Problem, options: Options, rng: np.random.Generator) -> Selection:
@@ -182,3 +188,25 @@ def _spare_identity(cycle: Directions, basis: Directions, problem: Problem) -> D
     variances, axes = np.linalg.eigh(covariance - overlap @ np.linalg.pinv(precision) @ overlap.T)
     spared: Array = (axes * (1 - 1 / (1 + np.maximum(variances, 0) ** 4))) @ axes.T @ overlap
     return (cycle - basis @ spared).orthonormal()
+
+
+def audit(problem: Problem, options: Options, result: Result) -> Iterator[Finding]:
+    """Say when control genes could not be matched, when nothing was found, and when something else was."""
+    if not problem.matching.matched:
+        yield Finding(
+            "Most flagged genes have too few control genes of like expression, so depth or cell type may pass for the "
+            "cycle. Check the result with `ccr.tl.evaluate`, and flag a smaller gene set or keep more genes."
+        )
+    if not result.names:
+        outcome = near_miss(result, options)
+        yield Finding(f"no cell-cycle effect was found, so the values are unchanged: {outcome}", "notice")
+    elif len(stray := stray_genes(problem, result.loadings)):
+        yield Finding(
+            "A component was removed that the S and G2/M markers do not follow, so it may be a clone or a cell type "
+            f"and not the cycle. Its top genes are {listing(problem.names[stray[:10]])}. If they mark cells that you "
+            "want to keep apart, name those groups in `batch_key`, leave the genes out with `mask_var`, or raise "
+            "`cutoff`."
+        )
+
+
+METHOD = Method(select, default_n_comps, audit, orients=True, matches_expression=True)

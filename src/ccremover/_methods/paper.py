@@ -4,6 +4,7 @@ Removing a control component leaves the others as they were, so a round only dro
 loadings. A resample is a weight per gene, so its PCA is the eigendecomposition of a small Gram matrix.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
 from operator import iadd
@@ -15,8 +16,11 @@ from .._linalg.svd import Lanczos, Weighting
 from .._runtime.memory import require_memory
 from .._runtime.threads import thread_map
 from .._types import Array
+from .findings import Finding
+from .method import Method, near_miss
 from .problem import Options, Problem, Round, Selection
 from .resampling import bootstrap_counts
+from .result import Result
 
 N_COMPS = 10
 # A replicate's PCA is taken within this many directions beyond the tested ones.
@@ -28,6 +32,7 @@ LOOSE, TIGHT, NEAR = 4e-2, 1e-2, 0.75
 # Replicates enough to see which components will need a tighter tolerance.
 N_SCREEN = 25
 REPLICATES_PER_TASK = 50
+LOW_ENRICHMENT, MUCH_VARIANCE = 1.5, 0.1
 
 
 def select(problem: Problem, options: Options, rng: np.random.Generator) -> Selection:
@@ -130,3 +135,25 @@ class _Resampled:
         """Unpack some replicates' covariance matrices."""
         shift = self._shift[replicates][:, columns]
         return np.asarray(self._moments[replicates].take(entries, axis=1) - shift[:, :, None] * shift[:, None, :])
+
+
+def audit(_: Problem, options: Options, result: Result) -> Iterator[Finding]:
+    """Say when the published test did harm or found nothing."""
+    stats = result.stats
+    doubtful = stats["removed"] & (stats["enrichment"] < LOW_ENRICHMENT)
+    if not result.names:
+        yield Finding(
+            f"Nothing was removed: {near_miss(result, options)}. The published test misses the cycle when it is not a "
+            'principal axis of the control genes, as in mixed tissue. If these cells cycle, use `method="contrast"`.'
+        )
+    elif (lost := stats["variance_ratio"][doubtful].sum()) > MUCH_VARIANCE:
+        yield Finding(
+            f"{lost:.0%} of all variance was removed with {doubtful.sum()} component(s) that do not look like the cell "
+            f"cycle: their enrichment is {stats['enrichment'][doubtful].min():.2f} to "
+            f"{stats['enrichment'][doubtful].max():.2f}, where the cycle's is {LOW_ENRICHMENT} or more, and |depth_r| "
+            f"is up to {np.abs(stats['depth_r'][doubtful]).max():.2f}. "
+            'Differences between cell types may be gone. Use `method="contrast"`, and compare with `ccr.tl.evaluate`.'
+        )
+
+
+METHOD = Method(select, lambda _: N_COMPS, audit, orients=False, matches_expression=False)

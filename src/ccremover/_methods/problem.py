@@ -24,12 +24,24 @@ class Options:
 
 @dataclass(frozen=True)
 class Problem:
-    """The centred data, and masks of the flagged and the control genes that the fit may use."""
+    """The centred data, masks of the flagged and the control genes that the fit may use, and phases and names."""
 
     data: Centered
     moments: Moments
     flagged: Array
     control: Array
+    phases: Array
+    names: Array
+
+    @property
+    def free_cells(self) -> int:
+        """The number of cells, less one for each further group."""
+        return self.moments.n - len(self.moments.sizes) + 1
+
+    @cached_property
+    def markers(self) -> Array:
+        """A mask of the flagged genes that mark S or G2/M."""
+        return np.asarray(self.flagged & (self.phases != ""))
 
     @cached_property
     def used(self) -> Array:

@@ -24,8 +24,8 @@ class Result:
     converged: bool
 
 
-def finish(problem: Problem, selection: Selection, phases: Array | None = None) -> Result:
-    """Compute the factors in one float64 pass. With each gene's phase, turn them toward S and G2/M."""
+def finish(problem: Problem, selection: Selection, *, orient: bool) -> Result:
+    """Compute the factors in one float64 pass. With `orient`, turn them toward S and G2/M."""
     (n, p), r = problem.data.matrix.shape, len(selection.directions)
     scores, loadings = np.zeros((n, 0)), np.zeros((p, 0))
     names = [f"CC{i + 1}" for i in range(r)]
@@ -36,7 +36,7 @@ def finish(problem: Problem, selection: Selection, phases: Array | None = None) 
         correlations = problem.correlations(loadings @ mix)
         # The sign rule: the flagged genes that follow a component most closely rise with it.
         turn = np.diag(np.where((correlations[problem.flagged[problem.used]] ** 3).sum(axis=0) < 0, -1.0, 1.0))
-        if phases is not None and (circle := _toward_markers(correlations @ turn, phases[problem.used])) is not None:
+        if orient and (circle := _toward_markers(correlations @ turn, problem.phases[problem.used])) is not None:
             turn, names[:2] = turn @ circle, ["S", "G2M"]
         scores, loadings = scores @ (mix @ turn), loadings @ (mix @ turn)
     return Result(scores, loadings, names, _statistics(problem, selection, loadings), selection.converged)

@@ -6,13 +6,12 @@ import numpy as np
 from anndata import AnnData
 
 from .._errors import CcremoverError
-from .._front import access, slots
-from .._front.options import check_integer, check_key
+from .._front import access, inputs, slots
+from .._front.flags import DEFAULT_FLAG
+from .._front.options import check_integer
 from .._front.settings import working
-from .._linalg.centered import Centered
 from .._linalg.corrected import corrected_array, require_room
 from .._methods.sclvm import fit
-from ..annotation._mark import DEFAULT_FLAG, flags_or_default
 
 MAX_FACTORS = 100
 
@@ -66,25 +65,28 @@ def sclvm(
     3
     """
     access.check_writable(adata, copy=copy)
-    matrix = access.get_matrix(adata, layer)
-    check_key("key_added", key_added)
-    earlier = adata.uns.get(key_added)
-    slots.check_output(adata, key_added, layer, ours=isinstance(earlier, Mapping) and "scree" in earlier)
+    values = inputs.Values.read(adata, layer)
+    slots.check_output(adata, key_added, layer, _is_ours)
     n_factors = check_integer("n_factors", n_factors, 1, MAX_FACTORS)
-    require_room(matrix, "The dense corrected layer", "Compare on a subset of the cells.")
-    flags, _ = flags_or_default(adata, flag)
+    require_room(values.matrix, "The dense corrected layer", "Compare on a subset of the cells.")
+    data = inputs.resolve(values, flag)
     with working("scLVM"):
-        moments = access.finite_moments(adata, matrix, layer)
-        flags = flags & (moments.norm > 0)
-        if n_factors > min(flags.sum(), adata.n_obs - 2):
+        problem = data.whole.problem
+        if n_factors > min(problem.flagged.sum(), adata.n_obs - 2):
             raise CcremoverError(
-                f"{n_factors} factor(s) cannot be fitted to {adata.n_obs:,} cells and {flags.sum():,} flagged genes "
-                "that vary. Lower `n_factors`, or flag more genes."
+                f"{n_factors} factor(s) cannot be fitted to {adata.n_obs:,} cells and {problem.flagged.sum():,} "
+                "flagged genes that vary. Lower `n_factors`, or flag more genes."
             )
-        latent = fit(Centered.of(matrix, moments), moments, flags, n_factors, np.random.default_rng(0))
-        corrected = corrected_array(matrix, latent.factors, latent.loadings)
+        latent = fit(problem.data, problem.moments, problem.flagged, n_factors, np.random.default_rng(0))
+        loadings = np.zeros((adata.n_vars, n_factors))
+        loadings[data.genes] = latent.loadings
+        corrected = corrected_array(values.matrix, latent.factors, loadings)
     adata = access.destination(adata, copy=copy)
     adata.layers[key_added], adata.obsm[key_added] = corrected, latent.factors
     params = {"n_factors": n_factors, "flag": flag} | ({} if layer is None else {"layer": layer})
     adata.uns[key_added] = {"scree": latent.scree, "params": params}
     return adata if copy else None
+
+
+def _is_ours(adata: AnnData, key: str) -> bool:
+    return isinstance(earlier := adata.uns.get(key), Mapping) and "scree" in earlier

@@ -6,13 +6,14 @@ from anndata import AnnData
 
 from .._front.settings import working
 from .._front.slots import DEFAULT_KEY, Fit
+from .._front.validity import fitted_values
 from .._linalg.corrected import corrected_array, require_room
 
 
 def corrected(adata: AnnData, *, key: str = DEFAULT_KEY) -> Any:
     """Return `X - scores @ loadings.T` for an object, or for a subset of it such as `adata[:, genes]`.
 
-    If the values were changed after the fit, by scaling say, this raises.
+    If the values were changed after the fit, by scaling say, this raises. If the corrected layer was, it warns.
 
     Parameters
     ----------
@@ -35,6 +36,6 @@ def corrected(adata: AnnData, *, key: str = DEFAULT_KEY) -> Any:
     """
     fit = Fit.read(adata, key)
     with working("ccremover"):
-        matrix, _ = fit.checked_input(adata)
+        matrix = fitted_values(fit, adata).matrix
         require_room(matrix, "The dense result", "Ask for fewer genes or cells, as in `adata[:, genes]`.")
         return corrected_array(matrix, fit.scores, fit.loadings)

@@ -13,18 +13,20 @@ from matplotlib.colors import Normalize
 
 from .._errors import CcremoverError, MissingError, listing
 from .._front import access
+from .._front.comparison import Comparison, correction_names
+from .._front.flags import are_genes
+from .._front.inputs import Values
 from .._front.options import check_choice, check_integer
 from .._front.selection import some_cells
 from .._front.settings import working
-from .._front.slots import DEFAULT_KEY, Fit, correction_names
+from .._front.slots import DEFAULT_KEY, Fit
 from .._linalg.centered import Centered
-from .._linalg.matrix import LocalMatrix, Matrix
+from .._linalg.matrix import LocalMatrix
 from .._linalg.moments import Moments
 from .._linalg.svd import principal_components
 from .._types import Array
 from . import _style as style
 from ._style import Labels, Panels
-from ._values import before_and_after
 
 MARKERS = "o^sDvPX*"
 MAX_EMBEDDED, MAX_GENES = 10_000, 2000
@@ -61,8 +63,10 @@ class _Look:
                     f"`shape` can show {len(MARKERS) - 1} groups, not {len(labels.names)}. Use `color`."
                 )
             shapes = labels.codes
-            handles += [style.dot(f"{shape} {n}", style.GREY, m) for n, m in zip(labels.names, MARKERS, strict=False)]
-        return cls(colors, shapes, handles, scale, color)
+            handles += [
+                style.dot(f"{labels.title} {n}", style.GREY, m) for n, m in zip(labels.names, MARKERS, strict=False)
+            ]
+        return cls(colors, shapes, handles, scale, None if color is None else style.literal(color))
 
     @property
     def width(self) -> float:
@@ -185,18 +189,21 @@ def embedding(
     The axes, unless the figure is shown.
     """
     access.check_adata(adata)
-    look, titles = _Look.read(adata, color, shape), [style.UNCORRECTED, *correction_names(corrected)]
+    look, titles = (
+        _Look.read(adata, color, shape),
+        [style.UNCORRECTED, *map(style.literal, correction_names(corrected))],
+    )
     if isinstance(basis, str):
         check_choice("basis", basis, ("pca", "umap"))
         cells = some_cells(adata.n_obs, MAX_EMBEDDED)
         with working("embedding"):
-            matrices = [matrix for _, matrix in before_and_after(adata, corrected, layer)]
-            genes = _variable_genes(adata, matrices[0])
-            points = [_embed(matrix.take(genes, cells, np.float32), basis) for matrix in matrices]
+            compared = Comparison.read(adata, corrected, layer)
+            sources, genes = [compared.before, *compared.after], _variable_genes(compared.before)
+            points = [_embed(source.matrix.take(genes, cells, np.float32), basis) for source in sources]
         prefixes = ["PC" if basis == "pca" else "UMAP"] * len(titles)
     elif len(basis) == len(titles) and all(name in adata.obsm for name in basis):
         cells, points = np.ones(adata.n_obs, bool), [np.asarray(adata.obsm[name])[:, :2] for name in basis]
-        prefixes = [f"{name.removeprefix('X_')} " for name in basis]
+        prefixes = [style.literal(f"{name.removeprefix('X_')} ") for name in basis]
     else:
         raise MissingError(f"`basis` must name {len(titles)} keys of adata.obsm. The keys are: {listing(adata.obsm)}.")
     axes = style.panels(ax, len(titles), (3.2, 3.3), n_columns=5, extra=look.width)
@@ -207,13 +214,15 @@ def embedding(
     return style.finish(axes, show)
 
 
-def _variable_genes(adata: AnnData, matrix: Matrix) -> Array:
+def _variable_genes(values: Values) -> Array:
+    adata = values.adata
     if (
         "highly_variable" in adata.var.columns
         and (mask := access.get_mask(adata, "highly_variable", "basis")).sum() > 1
     ):
         return np.flatnonzero(mask)
-    return np.sort(np.argsort(-Moments(matrix).sd, kind="stable")[:MAX_GENES])
+    genes = np.flatnonzero(is_gene if (is_gene := are_genes(adata)).any() else ~is_gene)
+    return np.sort(genes[np.argsort(-values.moments.sd[genes], kind="stable")[:MAX_GENES]])
 
 
 def _embed(values: Array, basis: str) -> Array:

@@ -10,44 +10,46 @@ from scipy.cluster import hierarchy
 
 from .._errors import CcremoverError
 from .._front.access import get_mask
+from .._front.comparison import Comparison
+from .._front.flags import DEFAULT_FLAG, are_genes, marker_phases
 from .._front.selection import find_genes, some_cells
 from .._front.settings import working
-from .._front.slots import DEFAULT_KEY, Fit, correction_names, is_fit
-from .._linalg.matrix import Matrix
-from .._linalg.moments import Moments
+from .._front.slots import DEFAULT_KEY, Fit, is_fit
 from .._types import Array
-from ..annotation._mark import DEFAULT_FLAG, marker_phases
 from . import _style as style
 from ._style import Labels, Panels
-from ._values import before_and_after, readable_names
+from ._values import readable_names
 
 MAX_GENES = 100
 DENSITY_CELLS, HEATMAP_CELLS = 10_000, 1000
 
 
-def _choose(
-    adata: AnnData,
-    genes: str | Sequence[str] | None,
-    n_default: int,
-    corrected: str | Sequence[str],
-    source: Matrix,
-    gene_symbols: str | None,
-) -> Array:
+def _choose(compared: Comparison, genes: str | Sequence[str] | None, n_default: int, gene_symbols: str | None) -> Array:
     """Return the named genes, or else the most variable core markers, S before G2/M, or else flagged genes."""
+    adata = compared.before.adata
     if genes is not None:
         if len(chosen := find_genes(adata, genes, gene_symbols)) > MAX_GENES:
             raise CcremoverError(f"A plot has room for {MAX_GENES} genes, not {len(chosen):,}. Name fewer.")
         return chosen
-    fits = (Fit.read(adata, name) for name in correction_names(corrected) if is_fit(adata, name))
-    flag = next((fit.params["flag"] for fit in fits), DEFAULT_FLAG)
+    flag = next((Fit.read(adata, name).params["flag"] for name in compared.names if is_fit(adata, name)), DEFAULT_FLAG)
     flags = get_mask(adata, flag, "flag") if flag in adata.var.columns else np.zeros(adata.n_vars, bool)
-    phases = marker_phases(adata, flag, flags | ~flags.any(), gene_symbols)
+    phases = marker_phases(adata, flag, flags if flags.any() else are_genes(adata), gene_symbols)
     markers = phases != ""
     candidates = np.flatnonzero(markers if markers.sum() >= 4 else flags)
     if not len(candidates):
         raise CcremoverError("There are no flagged genes or core markers to show. Name some genes with `genes=`.")
-    chosen = candidates[np.argsort(-Moments(source).sd[candidates], kind="stable")[:n_default]]
+    chosen = candidates[np.argsort(-compared.before.moments.sd[candidates], kind="stable")[:n_default]]
     return np.asarray(chosen[np.argsort(phases[chosen] != "S", kind="stable")])
+
+
+def _gather(
+    compared: Comparison, genes: str | Sequence[str] | None, n_default: int, gene_symbols: str | None, cells: Array
+) -> tuple[list[str], list[str], Array]:
+    """Return the panels' titles, the genes' names, and their values as panels x cells x genes."""
+    sources, chosen = [compared.before, *compared.after], _choose(compared, genes, n_default, gene_symbols)
+    names = readable_names(compared.before.adata, chosen, gene_symbols)
+    titles = [style.UNCORRECTED, *map(style.literal, compared.names)]
+    return titles, names, np.array([source.matrix.take(chosen, cells) for source in sources])
 
 
 def densities(
@@ -83,15 +85,12 @@ def densities(
     -------
     The axes, unless the figure is shown.
     """
+    compared = Comparison.read(adata, corrected, layer)
     with working("densities"):
-        titles, matrices = zip(*before_and_after(adata, corrected, layer), strict=True)
-        chosen = _choose(adata, genes, 6, corrected, matrices[0], gene_symbols)
-        values = np.array([matrix.take(chosen, some_cells(adata.n_obs, DENSITY_CELLS)) for matrix in matrices])
-    axes = style.panels(ax, len(chosen), (2.6, 2.2), n_columns=3, extra=style.legend_width(titles))
+        titles, names, values = _gather(compared, genes, 6, gene_symbols, some_cells(adata.n_obs, DENSITY_CELLS))
+    axes = style.panels(ax, len(names), (2.6, 2.2), n_columns=3, extra=style.legend_width(titles))
     colors = [style.GREY, *style.distinct_colors(len(titles) - 1)]
-    for panel, name, gene in zip(
-        axes, readable_names(adata, chosen, gene_symbols), values.transpose(2, 0, 1), strict=True
-    ):
+    for panel, name, gene in zip(axes, names, values.transpose(2, 0, 1), strict=True):
         # One bandwidth for all curves, so that they differ only by the correction.
         width = (gene[0].std() or 1) * gene.shape[1] ** -0.2 * 0.7
         grid = np.linspace(gene.min() - 3 * width, gene.max() + 3 * width, 200)
@@ -142,21 +141,16 @@ def heatmap(
     -------
     The axes, unless the figure is shown.
     """
+    compared, cells = Comparison.read(adata, corrected, layer), some_cells(adata.n_obs, HEATMAP_CELLS)
     with working("heat map"):
-        titles, matrices = zip(*before_and_after(adata, corrected, layer), strict=True)
-        chosen, cells = (
-            _choose(adata, genes, 30, corrected, matrices[0], gene_symbols),
-            some_cells(adata.n_obs, HEATMAP_CELLS),
-        )
-        values = np.array([matrix.take(chosen, cells) for matrix in matrices])
+        titles, names, values = _gather(compared, genes, 30, gene_symbols, cells)
     labels = None if groupby is None else Labels.read(adata, groupby, "groupby")
     z = (values - values.mean(axis=1, keepdims=True)) / np.maximum(values[0].std(axis=0), 1e-30)
     order = hierarchy.leaves_list(hierarchy.linkage(z[0], "ward")) if cells.sum() > 1 else np.zeros(1, int)
     if labels:
         order = order[np.argsort(labels.codes[cells][order], kind="stable")]
-    names = readable_names(adata, chosen, gene_symbols)
     extra = 0.9 + 0.07 * max(map(len, names)) + (style.legend_width(labels.names) if labels else 0)
-    axes = style.panels(ax, len(titles), (3.1, max(1 + 0.14 * len(chosen), 3.3)), n_columns=len(titles), extra=extra)
+    axes = style.panels(ax, len(titles), (3.1, max(1 + 0.14 * len(names), 3.3)), n_columns=len(titles), extra=extra)
     for panel, title, scaled in zip(axes, titles, z, strict=True):
         image = panel.imshow(
             scaled[order].T, aspect="auto", cmap="RdBu_r", vmin=-2.5, vmax=2.5, interpolation="nearest"
@@ -168,8 +162,8 @@ def heatmap(
             bottom = panel.inset_axes((0, -0.045, 1, 0.035), xticks=[], yticks=[], frame_on=False)
             bottom.imshow(labels.colors[labels.codes[cells][order]][None], aspect="auto", interpolation="nearest")
         bottom.set_xlabel(f"{cells.sum():,} cells")
-    axes[0].set_yticks(range(len(chosen)), names, fontsize=8)
+    axes[0].set_yticks(range(len(names)), names, fontsize=8)
     if labels:
-        style.side_legend(axes[-1], labels.handles(), groupby)
+        style.side_legend(axes[-1], labels.handles(), labels.title)
     axes[-1].figure.colorbar(image, ax=axes[-1], label="z-score on the uncorrected scale", shrink=0.7, extend="both")
     return style.finish(axes, show)

@@ -1,6 +1,6 @@
 """Colours, panels and showing, shared by all plots."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
@@ -10,7 +10,7 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba_array
+from matplotlib.colors import is_color_like, to_rgba, to_rgba_array
 from matplotlib.lines import Line2D
 
 from .._errors import CcremoverError
@@ -74,7 +74,7 @@ def distinct_colors(n: int) -> Array:
 class Labels:
     """A column of `obs` as categories: each cell's code, with -1 for none, and a colour for each code."""
 
-    key: str
+    title: str
     codes: Array
     names: list[str]
     colors: Array
@@ -82,17 +82,17 @@ class Labels:
     @classmethod
     def read(cls, adata: AnnData, key: str, argument: str) -> "Labels":
         """Read a column, with its colours from `uns` if scanpy or the user has put some there."""
-        values = pd.Categorical(get_column(adata, "obs", key, argument))
+        every = pd.Categorical(get_column(adata, "obs", key, argument))
+        values = every.remove_unused_categories()
         if (n := len(values.categories)) > MAX_CATEGORIES:
             raise CcremoverError(
                 f"adata.obs[{key!r}] has {n:,} different values, and a plot can tell {MAX_CATEGORIES} apart. Merge "
                 "some."
             )
-        stored = list(np.asarray(adata.uns.get(f"{key}_colors", [])))
-        colors = to_rgba_array(stored[:n]) if len(stored) >= n else distinct_colors(n)
-        return cls(
-            key, values.codes, [str(name) for name in values.categories], np.vstack([colors, to_rgba_array(MISSING)])
-        )
+        stored = _stored_colors(adata.uns.get(f"{key}_colors", []), every.categories)
+        own = zip(values.categories, distinct_colors(n), strict=True)
+        colors = np.array([*(stored.get(str(name), color) for name, color in own), to_rgba(MISSING)])
+        return cls(literal(key), values.codes, [literal(name) for name in values.categories], colors)
 
     def handles(self) -> list[Line2D]:
         """Return legend entries for the categories that occur."""
@@ -102,6 +102,19 @@ class Labels:
         ]
 
 
+def _stored_colors(stored: Any, categories: pd.Index) -> dict[str, Any]:
+    """Return the valid colours by category, from a mapping or from a list that has one for every category."""
+    if not isinstance(stored, Mapping):
+        colors = list(stored if isinstance(stored, list | tuple) else np.atleast_1d(stored))
+        stored = dict(zip(categories, colors, strict=False)) if len(colors) >= len(categories) else {}
+    return {str(name): to_rgba(color) for name, color in stored.items() if is_color_like(color)}
+
+
+def literal(text: object) -> str:
+    """Keep matplotlib from reading the user's text as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
 def dot(label: str, color: Any, marker: str = "o") -> Line2D:
     """Make a legend entry."""
     return Line2D([], [], linestyle="", marker=marker, color=color, label=label)
@@ -109,8 +122,9 @@ def dot(label: str, color: Any, marker: str = "o") -> Line2D:
 
 def side_legend(ax: Axes, handles: Sequence[Any], title: str | None = None) -> None:
     """Put a legend to the right of a panel, in as many columns as it needs."""
-    ax.legend(
+    legend = ax.legend(
         handles=handles,
+        labels=["label"] * len(handles),  # matplotlib hides those that begin with an underscore, so they come after.
         title=title,
         loc="center left",
         bbox_to_anchor=(1, 0.5),
@@ -122,6 +136,8 @@ def side_legend(ax: Axes, handles: Sequence[Any], title: str | None = None) -> N
         labelspacing=0.3,
         alignment="left",
     )
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set_text(handle.get_label())
 
 
 def legend_width(labels: Sequence[str]) -> float:

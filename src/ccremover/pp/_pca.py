@@ -12,6 +12,7 @@ from .._front import access
 from .._front.options import check_integer, get_rng
 from .._front.settings import working
 from .._front.slots import DEFAULT_KEY, Fit
+from .._front.validity import fitted_values
 from .._linalg.centered import Centered
 from .._linalg.svd import principal_components
 from .._types import Array, Seed
@@ -32,6 +33,7 @@ def pca(
     """Compute the PCA of the corrected values without forming them, in place of `scanpy.pp.pca`.
 
     Cells and genes may have been filtered since the fit. If the values were changed, by scaling say, this raises.
+    The corrected layer is not used: if you have scaled it, call `scanpy.pp.pca(adata, layer="ccremover")` instead.
 
     Parameters
     ----------
@@ -85,8 +87,8 @@ def pca(
 
     start = log.info("computing the PCA of the corrected values")
     with working("PCA", progress):
-        matrix, moments = fit.checked_input(adata)
-        data, total = Centered.of(matrix, moments), moments.squares[genes].sum()
+        values = fitted_values(fit, adata)
+        data, total = Centered.of(values.matrix, values.moments), values.moments.squares[genes].sum()
         if fit.names:
             # In a subset of the cells, the scores are neither centred nor orthonormal any more.
             scores, loadings = fit.scores - fit.scores.mean(axis=0), fit.loadings[genes]
@@ -96,6 +98,8 @@ def pca(
 
     squares = np.einsum("ij,ij->j", coordinates, coordinates)
     params: dict[str, object] = {"zero_center": True, "ccremover": key}
+    # `sc.tl.ingest` reads this before scanpy 1.12.
+    params["use_highly_variable"] = isinstance(mask_var, str) and mask_var == "highly_variable"
     if mask_var is not None:
         params["mask_var"] = mask_var if isinstance(mask_var, str) else np.isin(np.arange(adata.n_vars), genes)
     adata = access.destination(adata, copy=copy)

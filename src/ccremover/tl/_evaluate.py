@@ -7,18 +7,23 @@ import pandas as pd
 from anndata import AnnData
 
 from .._errors import CcremoverError, warn
-from .._front import access, slots
+from .._front import access, checks, inputs, slots
+from .._front.comparison import Comparison
+from .._front.flags import DEFAULT_FLAG
 from .._front.selection import find_genes, some_cells
 from .._front.settings import working
 from .._linalg.moments import Moments
 from .._methods import measures
-from .._methods.scales import looks_unlogged
+from .._methods.scales import is_centered, is_scaled, looks_unlogged
 from .._types import Array
-from ..annotation._mark import DEFAULT_FLAG, flags_or_default, marker_phases
 
 MAX_CELLS = 50_000
 MIN_MARKERS, MAX_MARKERS = 5, 500
 MAX_PHASES = 100
+_IF_TYPES_SPLIT = (
+    "As `type_key` they hide that part from `cycle_left`, and its removal lowers `type_kept`. Name true cell types, "
+    "or merge the clusters that are one type."
+)
 
 
 def evaluate(
@@ -44,8 +49,8 @@ def evaluate(
     layer
         The uncorrected values. By default the layer that was fitted, or else `X`.
     type_key
-        A column of `adata.obs` with cell types or clusters. Without it, differences in proliferation between types
-        count as cycle left.
+        A column of `adata.obs` with cell types. Without it, differences in proliferation between types count as
+        cycle left. Clusters that follow the cycle would hide it, and give a warning.
     phase_key
         A column of `adata.obs` with phases that were measured, by sorting say. Cells may lack one.
     flag
@@ -79,54 +84,53 @@ def evaluate(
     {'uncorrected': 1.0, 'ccremover': 0.0}
     """
     access.check_adata(adata)
-    names = slots.correction_names(corrected)
-    check_input, layer = layer is None, slots.input_layer(adata, names, layer)
-    source = access.get_matrix(adata, layer)
     types = np.zeros(adata.n_obs, np.intp) if type_key is None else _labels(adata, type_key, "type_key")
     phases = None if phase_key is None else _labels(adata, phase_key, "phase_key")
     if phases is not None and phases.max() >= MAX_PHASES:
         raise CcremoverError(
             f"adata.obs[{phase_key!r}] has over {MAX_PHASES} values. Bin it into phases with `pd.cut`."
         )
-    flags, _ = flags_or_default(adata, flag, gene_symbols)
     # Cells without a type are a group of their own, which the between-type sum leaves out.
     groups = np.where(types < 0, types.max() + 1, types)
-    cells = some_cells(adata.n_obs, MAX_CELLS)
+    compared = Comparison.read(adata, corrected, layer, groups)
+    data = inputs.resolve(compared.before, flag, gene_symbols=gene_symbols)
+    cells, unflagged = some_cells(adata.n_obs, MAX_CELLS), data.genes & ~data.annotation.flags
 
     with working("evaluate"):
-        first = access.finite_moments(adata, source, layer, groups)
-        genes = _markers(adata, first, flags, flag, markers, gene_symbols)
-        before = source.take(genes, cells)
-        depth = np.column_stack([first.rows["sum"], first.rows["nonzero"]])[cells]
+        first, of_genes, after = compared.before.moments, data.whole.problem.moments, compared.after
+        genes = _markers(data, markers, gene_symbols)
+        before = compared.before.matrix.take(genes, cells)
+        depth = np.column_stack([of_genes.rows["sum"], of_genes.rows["nonzero"]])[cells]
+        checks.tell(checks.about_groups(data, data.whole, type_key, _IF_TYPES_SPLIT))
 
         def measure(moments: Moments, values: Array) -> dict[str, float]:
             row = {
                 "cycle_left": measures.cycle_left(before, values, groups[cells], depth),
-                "variance_removed": float(1 - moments.squares.sum() / first.squares.sum()),
+                "variance_removed": float(1 - moments.squares[data.genes].sum() / first.squares[data.genes].sum()),
             }
             if type_key is not None:
-                new, old = (_between(m, types.max() + 1)[~flags].sum() for m in (moments, first))
+                new, old = (m.between(types.max() + 1)[unflagged].sum() for m in (moments, first))
                 row["type_kept"] = new / old if old > 0 else np.nan
             if phases is not None:
                 row["phase_left"] = measures.phase_left(before, values, groups[cells], phases[cells])
             return row
 
         rows = [measure(first, before)]
-        for name in names:
-            matrix = slots.corrected_matrix(adata, name, check_input=check_input)
-            moments = access.finite_moments(adata, matrix, name, groups)
-            if np.mean(moments.sd > 1.1 * first.sd) > 0.1 or (looks_unlogged(first) and not looks_unlogged(moments)):
+        for other in after:
+            wider = np.mean((other.moments.sd > 1.1 * first.sd)[data.genes]) > 0.1
+            scaled_before = is_scaled(of_genes) and not is_centered(other.moments)
+            if wider or scaled_before or (looks_unlogged(of_genes) and not looks_unlogged(other.moments)):
                 warn(
-                    f"{name!r} and {access.describe(layer)} seem to be on different scales, so the ratios mean little. "
-                    "Compare log-normalised values from before scaling, and name the input with `layer=`."
+                    f"{other.layer!r} and {compared.before.name} seem to be on different scales, so the ratios mean "
+                    "little. Compare log-normalised values from before scaling, and name the input with `layer=`."
                 )
-            rows.append(measure(moments, matrix.take(genes, cells)))
+            rows.append(measure(other.moments, other.matrix.take(genes, cells)))
     if np.isnan(rows[0]["cycle_left"]):
         warn(
             "The markers do not covary measurably before the correction, so `cycle_left` is NaN. Either these cells "
             "hardly cycle or there are too few of them. To measure on other genes, pass `markers=`."
         )
-    return pd.DataFrame(rows, index=["uncorrected", *names])
+    return pd.DataFrame(rows, index=["uncorrected", *compared.names])
 
 
 def _labels(adata: AnnData, key: str, argument: str) -> Array:
@@ -139,21 +143,15 @@ def _labels(adata: AnnData, key: str, argument: str) -> Array:
     return codes
 
 
-def _between(moments: Moments, n_groups: int) -> Array:
-    sizes, means = moments.sizes[:n_groups], moments.group_means[:n_groups]
-    return np.asarray(sizes @ (means - sizes @ means / sizes.sum()) ** 2)
-
-
-def _markers(
-    adata: AnnData, moments: Moments, flags: Array, flag: str, markers: Sequence[str] | None, gene_symbols: str | None
-) -> Array:
+def _markers(data: inputs.Input, markers: Sequence[str] | None, gene_symbols: str | None) -> Array:
+    moments = data.values.moments
     varies = moments.norm > 0
     if markers is not None:
-        genes = find_genes(adata, markers, gene_symbols)
-    elif (core := varies & (marker_phases(adata, flag, flags, gene_symbols) != "")).sum() >= MIN_MARKERS:
+        genes = find_genes(data.values.adata, markers, gene_symbols)
+    elif (core := varies & data.genes & (data.annotation.phases != "")).sum() >= MIN_MARKERS:
         genes = np.flatnonzero(core)
     else:
-        genes = np.flatnonzero(flags)
+        genes = np.flatnonzero(data.genes & data.annotation.flags)
     genes = genes[varies[genes]]
     if len(genes) < 2:
         raise CcremoverError("Fewer than 2 markers vary between cells. Name more with `markers=`, or flag more genes.")

@@ -1,0 +1,154 @@
+"""Which genes are flagged, and which of those are markers: from the columns of `var`, or from the bundled tables."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scanpy import logging as log
+
+from .._errors import CcremoverError, UnsupportedError, listing, warn
+from .._genes import features
+from .._genes.names import Name, are_positions, as_texts, describe_matches, parse, resolve
+from .._genes.tables import Gene
+from .._genes.words import DATE_REMEDY, is_date
+from .._types import Array
+from .access import get_column, get_mask
+
+DEFAULT_FLAG = "cell_cycle"
+PHASES = ["", "S", "G2M"]
+MIN_MATCHES = 5
+TYPE_COLUMNS = ("feature_types", "feature_type")
+_BARCODE = re.compile(r"[ACGT]{12,}")
+
+
+@dataclass(frozen=True)
+class Annotation:
+    """Each gene's flag, and its phase: "S", "G2M" or empty."""
+
+    flags: Array
+    phases: Array
+    stored: bool = False
+
+    def write(self, adata: AnnData, key: str) -> None:
+        """Store the flags, and the phases too unless the user has a column of that name."""
+        adata.var[key] = self.flags
+        if not phases_are_foreign(adata, key):
+            adata.var[f"{key}_phase"] = pd.Categorical(self.phases, categories=pd.Index(PHASES, dtype=object))
+
+
+def phases_are_foreign(adata: AnnData, key: str) -> bool:
+    """Tell a column of phases that we did not write. Ours has no gaps, and categories in our order, not sorted."""
+    if f"{key}_phase" not in adata.var.columns:
+        return False
+    column = get_column(adata, "var", f"{key}_phase", "flag")
+    if not isinstance(column.dtype, pd.CategoricalDtype) or column.isna().any():
+        return True
+    categories = list(column.cat.categories)
+    return categories != [phase for phase in PHASES if phase in categories]
+
+
+def gene_names(adata: AnnData, gene_symbols: str | None) -> list[str]:
+    """Return the genes' names as text, empty where one is missing."""
+    return as_texts(adata.var_names if gene_symbols is None else get_column(adata, "var", gene_symbols, "gene_symbols"))
+
+
+def are_genes(adata: AnnData) -> Array:
+    """Tell genes from antibodies, peaks and guides, by their feature type or by names such as "chr1:100-200"."""
+    other = features.are_regions(gene_names(adata, None))
+    for column in (name for name in TYPE_COLUMNS if name in adata.var.columns):
+        labels = np.array(gene_names(adata, column))
+        other |= np.isin(labels, features.other_types(list(np.unique(labels))))
+    return ~other
+
+
+def identify(
+    adata: AnnData, gene_symbols: str | None, species: str | None = None, among: Array | None = None
+) -> tuple[list[Name], list[Gene | None]]:
+    """Parse the names of all genes or those of a mask, and find them in the bundled tables."""
+    texts = gene_names(adata, gene_symbols)
+    names = parse(texts if among is None else [texts[i] for i in np.flatnonzero(among)], numbered=are_positions(texts))
+    return names, resolve(names, species)
+
+
+def phases_of(genes: Iterable[Gene | None]) -> Array:
+    """Return the bundled phases."""
+    return np.array([gene.phase if gene else "" for gene in genes], dtype="U3")
+
+
+def bundled(adata: AnnData, gene_set: str = "go", species: str | None = None, symbols: str | None = None) -> Annotation:
+    """Match a bundled set and report, without writing."""
+    names, genes = identify(adata, symbols, species)
+    flags = np.array([gene is not None and bool(gene_set == "go" or gene.phase) for gene in genes], bool)
+    if (is_gene := are_genes(adata)).any():  # An antibody or a guide bears the name of its target.
+        flags &= is_gene
+    if sum(name.numbered for name in names) > len(names) / 2:
+        raise CcremoverError(
+            f"The genes are only numbered ({listing(name.text for name in names[:3])}, ...), and those numbers "
+            f"would pass for Entrez ids.{hints(adata)} Set `var_names` to symbols or ids, or name their column "
+            "with `ccr.annotation.mark_cell_cycle_genes(adata, gene_symbols=...)`."
+        )
+    if flags.sum() < MIN_MATCHES:
+        raise CcremoverError(
+            f"Only {flags.sum()} of {len(names):,} genes matched the {species or 'human or mouse'} cell-cycle genes. "
+            f"Your names look like {sample(names)}. Expected are symbols ('TOP2A', 'Top2a'), Ensembl ids "
+            f"('ENSG00000131747', 'ENSMUSG00000020914') or Entrez ids ('7153', '21973').{hints(adata)} For names in a "
+            "column of adata.var, or another species, call `ccr.annotation.mark_cell_cycle_genes` with "
+            "`gene_symbols=` or your own `gene_set=`."
+        )
+    report(names, flags, f"{gene_set!r}, read as {describe_matches(names, genes)}")
+    return Annotation(flags, np.where(flags, phases_of(genes), ""))
+
+
+def report(names: list[Name], flags: Array, source: str) -> None:
+    """Log the number of flagged genes, and warn about names that Excel has spoilt."""
+    if dates := [n.text for n in names if n.text[:1].isdecimal() and n.kind == "symbols" and is_date(n.text)]:
+        warn(f"{len(dates)} gene name(s) of the data ({listing(dates, 5)}) {DATE_REMEDY}")
+    log.info(f"flagged {flags.sum():,} of {len(flags):,} genes from {source}")
+
+
+def read(adata: AnnData, flag: str, gene_symbols: str | None = None) -> Annotation:
+    """Read a column of flags with its markers. The bundled genes stand in if the default column is absent."""
+    if not isinstance(flag, str):
+        raise UnsupportedError("`flag` must be the name of a boolean column. Store the flags in adata.var first.")
+    if flag == DEFAULT_FLAG and flag not in adata.var.columns:
+        return bundled(adata, symbols=gene_symbols)
+    flags = get_mask(adata, flag, "flag")
+    return Annotation(flags, marker_phases(adata, flag, flags, gene_symbols), stored=True)
+
+
+def marker_phases(adata: AnnData, flag: str, flags: Array, gene_symbols: str | None) -> Array:
+    """Return the flagged genes' phases from the column that goes with the flag, or else from their names."""
+    phases = np.full(adata.n_vars, "", "U3")
+    if f"{flag}_phase" in adata.var.columns:
+        stored = np.array(gene_names(adata, f"{flag}_phase"))[flags]
+        # A column of other labels is the user's own. One without markers may have been made without the symbols.
+        if np.isin(stored, PHASES).all() and (gene_symbols is None or (stored != "").any()):
+            phases[flags] = stored
+            return phases
+    phases[flags] = phases_of(identify(adata, gene_symbols, among=flags)[1])
+    return phases
+
+
+def sample(names: list[Name]) -> str:
+    """Quote a few names from all over a list."""
+    return listing(name.text for name in names[:: max(len(names) // 5, 1)][:5])
+
+
+def hints(adata: AnnData) -> str:
+    """Look for the genes where else they may be."""
+    barcodes = sum(bool(_BARCODE.search(str(name))) for name in adata.var_names[:100])
+    if _count_bundled(adata.obs_names[:100_000]) >= MIN_MATCHES or barcodes > min(adata.n_vars, 100) / 2:
+        return " The matrix looks transposed: cells must be the rows and genes the columns. Use `adata = adata.T`."
+    for column in adata.var.columns:
+        values = get_column(adata, "var", column, "gene_symbols") if isinstance(column, str) else pd.Series([0])
+        if values.dtype.kind == "O" and _count_bundled(values) >= MIN_MATCHES:
+            return f" adata.var[{column!r}] holds gene names: annotate with `gene_symbols={column!r}`."
+    return ""
+
+
+def _count_bundled(values: Iterable[object]) -> int:
+    # Any numbered cells would pass for Entrez ids.
+    return sum(gene is not None for gene in resolve(parse(as_texts(values), numbered=True), None))

@@ -1,0 +1,162 @@
+"""One frozen description of the input, which the fits, `evaluate` and the plots all work from."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+from scanpy import logging as log
+
+from .._errors import CcremoverError, listing, warn
+from .._genes.features import species_of
+from .._genes.tables import SPECIES
+from .._linalg.centered import Centered, times
+from .._linalg.matrix import Matrix
+from .._linalg.moments import Moments
+from .._linalg.submatrix import Submatrix
+from .._methods.problem import Problem
+from .._runtime.memory import require_memory
+from .._types import Array
+from . import access, flags
+from .flags import Annotation
+
+# A species is in the data if this many genes bear its names. Cells belong to one if, in the median, this share of
+# their expression is from one.
+MIN_SPECIES_GENES, MIN_PURITY = 20, 0.75
+
+
+@dataclass(frozen=True)
+class Values:
+    """X or a layer, whose cells fall in groups. The first pass is made once, when it is first needed."""
+
+    adata: AnnData = field(repr=False)
+    layer: str | None
+    matrix: Matrix
+    groups: Array | None = None
+
+    @classmethod
+    def read(cls, adata: AnnData, layer: str | None, groups: Array | None = None) -> "Values":
+        """Wrap the matrix, without reading it."""
+        return cls(adata, layer, access.get_matrix(adata, layer), groups)
+
+    @property
+    def name(self) -> str:
+        """What a message calls it."""
+        return access.describe(self.layer)
+
+    @cached_property
+    def moments(self) -> Moments:
+        """The first pass, which refuses values that are not finite."""
+        return access.finite_moments(self.adata, self.matrix, self.layer, self.groups)
+
+
+@dataclass(frozen=True)
+class Part:
+    """Masks of some cells and some features, and the problem that they pose."""
+
+    cells: Array
+    features: Array
+    problem: Problem
+    species: str | None = None
+
+
+@dataclass(frozen=True)
+class Input:
+    """The values with their flags and markers, and masks of the features that are corrected and that may be fitted."""
+
+    values: Values
+    flag: str
+    annotation: Annotation
+    genes: Array
+    usable: Array
+    masked: bool
+
+    @cached_property
+    def whole(self) -> Part:
+        """All cells, and the genes."""
+        return self._part(np.ones(self.values.matrix.shape[0], bool), self.genes)
+
+    @cached_property
+    def by_species(self) -> list[Part]:
+        """The cells of each species with its genes, the larger first, or else the whole.
+
+        A joint fit takes the difference between the species, and their types with it, for the cycle.
+        """
+        species = np.where(self.genes, species_of(flags.gene_names(self.values.adata, None)), -1)
+        named = np.column_stack([species == 0, species == 1])
+        if named.sum(axis=0).min() < MIN_SPECIES_GENES:
+            return [self.whole]
+        human, mouse = times(self.values.matrix, named).T
+        total = np.maximum(np.abs(human) + np.abs(mouse), 1e-300)
+        if np.median(np.abs(human - mouse) / total) < 2 * MIN_PURITY - 1:
+            warn(
+                "There are human and mouse genes, but most cells express both, so they are fitted together and the "
+                "share of each species may pass for the cycle. Keep the genes of one species, or name it in "
+                "`batch_key`."
+            )
+            return [self.whole]
+        is_mouse = mouse > human
+        if is_mouse.all() or not is_mouse.any():
+            higher_in_mouse = np.full(len(species), is_mouse[0])
+        else:
+            higher_in_mouse = Moments(self.values.matrix, is_mouse.astype(np.intp)).group_means.argmax(axis=0)
+        species = np.where(species < 0, higher_in_mouse, species)
+        parts = [
+            self._part(is_mouse == code, self.genes & (species == code), name)
+            for code, name in enumerate(SPECIES)
+            if (is_mouse == code).any()
+        ]
+        return sorted(parts, key=lambda part: -part.cells.sum())
+
+    def _part(self, cells: Array, features: Array, species: str | None = None) -> Part:
+        matrix, moments = self.values.matrix, self.values.moments
+        if not (cells.all() and features.all()):
+            matrix = Submatrix(matrix, cells, features)
+            moments = Moments(matrix, np.unique(moments.groups[cells], return_inverse=True)[1])
+        usable, flagged = self.usable[features] & (moments.norm > 0), self.annotation.flags[features]
+        names = np.asarray(self.values.adata.var_names, dtype=object)[features]
+        data, phases = Centered.of(matrix, moments), self.annotation.phases[features]
+        return Part(
+            cells, features, Problem(data, moments, usable & flagged, usable & ~flagged, phases, names), species
+        )
+
+
+def resolve(values: Values, flag: str, *, mask_var: Any = None, gene_symbols: str | None = None) -> Input:
+    """Decide what each feature is to us, without reading the matrix."""
+    adata = values.adata
+    mask = None if mask_var is None else access.get_mask(adata, mask_var, "mask_var")
+    annotation, genes = flags.read(adata, flag, gene_symbols), flags.are_genes(adata)
+    if not (annotation.flags & genes).any():  # Whoever flags only peaks, say, means to work on them.
+        genes = np.ones_like(genes)
+    if mask is not None and (admitted := mask & ~genes).any():
+        warn(
+            f"`mask_var` admits {admitted.sum():,} features that are not genes ({listing(adata.var_names[admitted], 3)}"
+            "), so they are fitted and corrected, and cell types may pass for the cycle. Leave them out of the mask."
+        )
+        genes = genes | mask
+    if not genes.all():
+        log.info(f"leaving out {(~genes).sum():,} features that are not genes: {listing(adata.var_names[~genes], 3)}")
+    return Input(values, flag, annotation, genes, genes if mask is None else mask, masked=mask is not None)
+
+
+def read_batches(adata: AnnData, batch_key: str | None) -> Array | None:
+    """Return each cell's batch, if there are enough cells to fit within them."""
+    if adata.n_obs < 3:
+        raise CcremoverError(f"There are only {adata.n_obs} cell(s). At least 3 are needed, and dozens to be of use.")
+    if batch_key is None:
+        return None
+    batches = access.get_groups(adata, batch_key, "batch_key")
+    if (missing := batches < 0).any():
+        raise CcremoverError(
+            f"adata.obs[{batch_key!r}] is missing the batch label of {missing.sum():,} cell(s): "
+            f"{listing(adata.obs_names[missing], 3)}. Label those cells or drop them."
+        )
+    n_batches = int(batches.max()) + 1
+    if adata.n_obs - n_batches < 2:
+        raise CcremoverError(
+            f"adata.obs[{batch_key!r}] has {n_batches:,} labels for {adata.n_obs:,} cells, which leaves nothing to fit "
+            "within batches. `batch_key` must name a column of sample or batch labels."
+        )
+    require_memory(32 * n_batches * adata.n_vars, f"Keeping the means of {n_batches:,} batches", "Use fewer batches.")
+    return batches

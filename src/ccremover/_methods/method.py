@@ -1,0 +1,50 @@
+"""What a method provides, and the audit that all share."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import CcremoverError
+from .findings import Finding
+from .problem import Options, Problem, Selection
+from .result import Result, finish
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to select the cycle's directions, with its defaults and its audit."""
+
+    select: Callable[[Problem, Options, np.random.Generator], Selection]
+    default_n_comps: Callable[[Problem], int]
+    audit: Callable[[Problem, Options, Result], Iterator[Finding]]
+    orients: bool  # Whether the scores are turned toward the S and the G2/M markers.
+    matches_expression: bool  # Whether the test depends on gene means.
+
+    def run(self, problem: Problem, options: Options, rng: np.random.Generator) -> tuple[Result, list[Finding]]:
+        """Fit, and say what is doubtful about the result."""
+        selection = self.select(problem, options, rng)
+        if not selection.rounds:
+            raise CcremoverError("The control genes all vary alike, so there is no component to test. Pass all genes.")
+        result = finish(problem, selection, orient=self.orients)
+        return result, [*_unfinished(result, options), *self.audit(problem, options, result)]
+
+
+def _unfinished(result: Result, options: Options) -> Iterator[Finding]:
+    if not result.converged and result.stats["iteration"].max() < options.max_iter:
+        yield Finding(
+            f"All {len(result.names)} component(s) that could be tested were removed, so more may remain, or the test "
+            "passes everything. Check their `enrichment` in the statistics, and raise `n_comps` if they are the "
+            "cycle."
+        )
+    elif not result.converged:
+        yield Finding(
+            f"Components were still passing when the rounds stopped at `max_iter={options.max_iter}`, with "
+            f"{len(result.names)} removed. Check their `enrichment` in the statistics, and raise `max_iter` if they "
+            "are the cycle."
+        )
+
+
+def near_miss(result: Result, options: Options) -> str:
+    """Say how far the test was from removing anything."""
+    return f"the highest t was {result.stats['t'].max():.1f}, and the cutoff is {options.cutoff:g}"

@@ -1,0 +1,28 @@
+"""Put the fits of an input's parts into one result for all its cells and features."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._front.inputs import Input, Part
+from .._methods.result import Result
+
+
+def join(data: Input, parts: Sequence[Part], results: Sequence[Result]) -> Result:
+    """Set the factors side by side, with zeros outside each part. The rounds are numbered on from part to part."""
+    (n, p), width = data.values.matrix.shape, sum(len(result.names) for result in results)
+    scores, loadings, tables, n_rounds = np.zeros((n, width)), np.zeros((p, width)), [], 0
+    names: list[str] = []
+    total = data.values.moments.squares[data.genes].sum()
+    for part, result in zip(parts, results, strict=True):
+        columns = slice(len(names), len(names) + len(result.names))
+        scores[part.cells, columns], loadings[part.features, columns] = result.scores, result.loadings
+        names += [f"{part.species} {name}" if len(parts) > 1 else name for name in result.names]
+        table = result.stats | {"iteration": result.stats["iteration"] + n_rounds}
+        table["variance_ratio"] = table["variance_ratio"] * (part.problem.moments.squares.sum() / total)
+        if len(parts) > 1:
+            table["species"] = np.full(len(table["t"]), part.species, object)
+        tables.append(table)
+        n_rounds = table["iteration"].max()
+    stats = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    return Result(scores, loadings, names, stats, all(result.converged for result in results))
