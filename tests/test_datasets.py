@@ -26,6 +26,9 @@ class Mirror(BaseHTTPRequestHandler):
         self.server.requests.append(self.path)
         body, fault = FILES[self.path.removeprefix("/data/")], self.server.faults.pop() if self.server.faults else None
         self.send_response(404 if fault == "missing" else 200)
+        if self.server.encoding:
+            self.send_header("Content-Encoding", "gzip")
+            body = body if self.server.encoding == "labelled" and self.path.endswith(".gz") else gzip.compress(body)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
         self.wfile.write({"dropped": body[:10], "wrong": body[::-1]}.get(fault, body))
@@ -37,7 +40,7 @@ class Mirror(BaseHTTPRequestHandler):
 @pytest.fixture
 def mirror(tmp_path, monkeypatch):
     server = HTTPServer(("127.0.0.1", 0), Mirror)
-    server.requests, server.faults = [], []
+    server.requests, server.faults, server.encoding = [], [], None
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     monkeypatch.setenv("CCREMOVER_MIRROR", f"http://127.0.0.1:{server.server_port}/data/")
     monkeypatch.setenv("CCREMOVER_DATA_DIR", str(tmp_path))
@@ -70,6 +73,13 @@ def test_a_failed_download_leaves_nothing_and_can_be_repeated(mirror, tmp_path, 
         ccr.datasets.t_helper()
     assert not list(tmp_path.iterdir())
     assert ccr.datasets.t_helper().shape == (2, 3)  # One fault is left, which a retry gets past.
+
+
+@pytest.mark.parametrize("encoding", ["labelled", "packed again"])
+def test_a_mirror_that_declares_gzip(mirror, encoding):
+    mirror.encoding = encoding
+    assert ccr.datasets.t_helper().shape == (2, 3)
+    assert ccr.datasets.lung_lines().shape == (3, 1)
 
 
 def test_a_damaged_cache_is_fetched_again(mirror, tmp_path):

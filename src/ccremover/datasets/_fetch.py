@@ -1,9 +1,15 @@
 """Download files once, and check them against their hashes."""
 
+import gzip
+import hashlib
 import os
+import zlib
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import pooch
+import requests
 
 from .._errors import FileError
 
@@ -30,6 +36,19 @@ def address(name: str) -> str:
     return (_T_HELPER if name.startswith("T_cell") else _LUNG) + name
 
 
+def _download(url: str, target: str, _: object, *, sha256: str) -> None:
+    """Fetch a file. `Content-Encoding: gzip` may describe a .gz file itself or a packing for the way, so try both."""
+    with requests.get(url, headers={"Accept-Encoding": "gzip"}, stream=True, timeout=TIMEOUT_SECONDS) as response:
+        response.raise_for_status()
+        packed = "gzip" in response.headers.pop("Content-Encoding", "").lower()
+        response.raw.headers.discard("Content-Encoding")
+        body = response.content
+    if packed and hashlib.sha256(body).hexdigest() != sha256:
+        with suppress(OSError, EOFError, zlib.error):  # Damaged, which the check of the hash then reports.
+            body = gzip.decompress(body)
+    Path(target).write_bytes(body)
+
+
 def fetch(name: str) -> Path:
     """Return the path of a verified file. A failed download leaves nothing in the cache."""
     folder = Path(os.environ.get(CACHE_VARIABLE) or pooch.os_cache("ccremover")).expanduser()
@@ -37,7 +56,7 @@ def fetch(name: str) -> Path:
     url = f"{mirror.rstrip('/')}/{name}" if mirror else address(name)
     registry = pooch.Pooch(folder, "", {name: f"sha256:{SHA256[name]}"}, urls={name: url}, retry_if_failed=RETRIES)
     try:
-        return Path(registry.fetch(name, downloader=pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS)))
+        return Path(registry.fetch(name, downloader=partial(_download, sha256=SHA256[name])))
     except (OSError, ValueError) as error:  # The errors of requests are OSErrors, and a wrong hash is a ValueError.
         cause = "its SHA-256 hash is not the expected one" if "SHA256" in str(error) else type(error).__name__
         raise FileError(
