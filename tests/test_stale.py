@@ -19,18 +19,46 @@ def counts():
 
 @pytest.mark.parametrize("uns_merge", [None, "same", "first"])
 @pytest.mark.parametrize("join", ["inner", "outer"])
-@pytest.mark.parametrize("cutoffs", [(3, 3), (3, 99)], ids=str)
+@pytest.mark.parametrize("cutoffs", [(3, 3), (3, 99), (99, 3)], ids=str)
 def test_samples_fitted_apart_and_joined(counts, uns_merge, join, cutoffs):
     halves = [counts[:250], counts[250:]]
     fits = [fitted(half, method="contrast", cutoff=cutoff) for half, cutoff in zip(halves, cutoffs, strict=True)]
     with quiet():
         joined = ad.concat(fits, join=join, merge="first", uns_merge=uns_merge, label="sample")
-    for part in (joined, joined[:, ::2], joined[200:300]):
+    for part in (
+        joined,
+        joined[:, ::2],
+        joined[200:300],
+        joined[200:300, ::2],
+        joined[300:320, :100],
+        joined[150:, ::2],
+    ):
         for use in USES:
             with refused(part := part.copy(), "join.*`batch_key`"):
                 use(part)
     ccr.pp.remove_cell_cycle(joined, method="contrast", batch_key="sample")
     np.testing.assert_allclose(ccr.get.corrected(joined), joined.layers[KEY], atol=1e-6)
+
+
+def test_a_few_foreign_cells_on_the_same_values_are_noticed(adata):
+    with quiet():
+        joined = ad.concat([fitted(adata[:100]), fitted(adata[50:])], merge="first", uns_merge="first")
+    for use in (*USES, ccr.pl.scores, ccr.pl.loadings, ccr.tl.evaluate):
+        with refused(part := joined[90:101, :50].copy(), "fitted apart and then joined"):
+            use(part)
+
+
+def test_genes_fitted_apart_and_joined(adata):
+    joined = ad.concat([fitted(adata[:, :500]), fitted(adata[:, 500:])], axis=1, merge="first", uns_merge="first")
+    with refused(part := joined[:50, 450:550].copy(), "not from one fit"):
+        ccr.get.corrected(part)
+
+
+def test_a_change_within_the_range_is_noticed_in_any_subset(counts):
+    adata = fitted(counts, method="contrast", write_layer=False)[:100, :300].copy()
+    adata.X.data = np.where(adata.X.data > 1, adata.X.data * np.float32(0.99), adata.X.data)
+    with refused(adata, "X was changed after the fit"):
+        ccr.get.corrected(adata)
 
 
 def test_one_fit_may_be_cut_joined_and_resampled(counts):

@@ -165,13 +165,18 @@ def test_round_trip(adata, method, suffix, cutoff, tmp_path):
     np.testing.assert_array_equal(dense(ccr.get.corrected(lazy)), adata.layers[KEY])
 
 
-def test_format_1_still_opens(tmp_path):
-    """The file was written by the first release. Never write it again: add a file for each new format."""
-    adata = ad.read_h5ad(shutil.copy(Path(__file__).parent / "data" / "format_1.h5ad", tmp_path))
-    assert adata.uns[KEY]["format_version"] == 1
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_still_opens(tmp_path, version):
+    """Each file was written by the first release of its format. Never write one again: add a file for a new format."""
+    adata = ad.read_h5ad(shutil.copy(Path(__file__).parent / "data" / f"format_{version}.h5ad", tmp_path))
+    assert adata.uns[KEY]["format_version"] == version
     for part in (adata, adata[:20], adata[:, :30], adata[:20, :30]):
         np.testing.assert_allclose(ccr.get.corrected(part), part.layers[KEY], atol=1e-6)
     assert len(ccr.pl.components(adata, show=False)) == 2
+    other = adata.copy()
+    other.obsm[KEY] = -other.obsm[KEY]
+    with quiet(), refused(joined := ad.concat([adata, other], merge="first", uns_merge="first"), "joined"):
+        ccr.get.corrected(joined[5:, ::2])
     adata.uns[KEY]["format_version"] = 99
     with refused(adata, "Upgrade ccremover"):
         ccr.get.corrected(adata)

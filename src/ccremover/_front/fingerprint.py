@@ -18,28 +18,44 @@ def _range(moments: Moments) -> Array:
     return np.array([moments.low, moments.smallest, moments.high], np.float32)
 
 
+def _hashes(factor: Array) -> Array:
+    """Hash each row of a factor by itself, so that it is known whatever is left of the other axis."""
+    state = np.zeros(len(factor), np.uint64)
+    for column in factor.astype(np.float32).view(np.uint32).T:
+        state = (state + column) * np.uint64(0x9E3779B97F4A7C15)
+        state ^= state >> np.uint64(29)
+    return (state >> np.uint64(32)).astype(np.uint32)
+
+
 def take(moments: Moments, scores: Array, loadings: Array) -> dict[str, Array]:
-    """Record a checksum for each cell and each gene, and the range of the values."""
+    """Record checksums for each cell and each gene, and the range and a sketch of the values."""
     return {
         "cells": _tokens(moments.rows, scores),
         "genes": _tokens(moments.columns, loadings),
         "range": _range(moments),
+        "scores": _hashes(scores),
+        "loadings": _hashes(loadings),
+        "values": moments.sketch,
     }
 
 
 def matches(stored: Any, moments: Moments, scores: Array, loadings: Array) -> bool:
-    """Tell whether these values are the fitted ones. With only some cells and some genes, just the range can tell."""
+    """Tell whether these values are the fitted ones. With only some cells and some genes, the checksums cannot."""
     cells, genes = np.asarray(stored["cells"]), np.asarray(stored["genes"])
     all_cells, all_genes = len(scores) == len(cells), len(loadings) == len(genes)
     if all_cells or all_genes:
         genes_hold = not all_cells or np.isin(_tokens(moments.columns, loadings), genes).all()
         return bool(genes_hold and (not all_genes or np.isin(_tokens(moments.rows, scores), cells).all()))
     (low, smallest, high), now = np.asarray(stored["range"]), _range(moments)
-    return bool(now[0] >= low and now[1] >= smallest and now[2] <= high)
+    sketch = np.asarray(stored.get("values", 0))  # Format 1 has none.
+    return bool(now[0] >= low and now[1] >= smallest and now[2] <= high and (moments.sketch >= sketch).all())
 
 
 def are_of_one_fit(stored: Any, scores: Array, loadings: Array) -> bool:
-    """Tell whether the factors can be some of the fitted ones, whose scores are orthonormal."""
-    if not (np.isfinite(scores).all() and np.isfinite(loadings).all()):
-        return False
-    return bool(((np.unique(scores, axis=0) ** 2).sum(axis=0) < 1 + 1e-3).all())
+    """Tell whether every row of the factors is one of the fitted ones."""
+    if "scores" in stored:
+        factors = {"scores": scores, "loadings": loadings}
+        return all(np.isin(_hashes(factor), np.asarray(stored[name])).all() for name, factor in factors.items())
+    # Format 1 has no hashes, but the scores of one fit have length 1, and those of a subset less.
+    finite = np.isfinite(scores).all() and np.isfinite(loadings).all()
+    return bool(finite and ((np.unique(scores, axis=0) ** 2).sum(axis=0) < 1 + 1e-3).all())

@@ -16,7 +16,7 @@ from . import fingerprint
 from .access import check_adata
 from .options import check_key
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DEFAULT_KEY = "ccremover"
 _ENTRIES = ("format_version", "stats", "params", "score_names", "fingerprint")
 JOINING = (

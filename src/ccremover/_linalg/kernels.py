@@ -18,6 +18,7 @@ from .._types import Array
 F = TypeVar("F", bound=Callable[..., Any])
 
 CLEAN, REPEATED, OUT_OF_RANGE = range(3)
+SKETCH_BITS = 12
 
 
 def compiled(function: F) -> F:
@@ -146,9 +147,16 @@ def inspect(indptr: Array, indices: Array, n_columns: int) -> int:
 
 @compiled
 def summarize(
-    indptr: Array, indices: Array, data: Array, groups: Array, sums: Array, by_row: Array, by_column: Array
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    groups: Array,
+    sums: Array,
+    by_row: Array,
+    by_column: Array,
+    sketch: Array,
 ) -> tuple[float, float, float, bool]:
-    """Fill the sums of each group and the records of `moments.py`.
+    """Fill the sums of each group and the records and the sketch of `moments.py`.
 
     Returns the lowest, the highest and the smallest absolute non-zero value, and whether all are whole.
     """
@@ -162,6 +170,8 @@ def summarize(
             # Adding hashes ignores order, and hashing as float32 ignores the storage type.
             bits = np.uint64(np.float32(value).view(np.uint32)) * np.uint64(0x9E3779B97F4A7C15)
             bits ^= bits >> np.uint64(29)
+            bucket = bits >> np.uint64(64 - SKETCH_BITS)
+            sketch[bucket] = min(sketch[bucket], np.uint32(bits >> np.uint64(32 - SKETCH_BITS)))
             column = by_column[indices[p]]
             column["sum"] += value
             column["nonzero"] += 1

@@ -25,6 +25,7 @@ class _Totals:
     high: float
     smallest: float
     whole: bool
+    sketch: Array
 
     def copy(self) -> "_Totals":
         """Return the same: adding never changes an operand."""
@@ -47,6 +48,7 @@ class _Totals:
             high=max(self.high, other.high),
             smallest=min(self.smallest, other.smallest),
             whole=self.whole and other.whole,
+            sketch=np.minimum(self.sketch, other.sketch),
         )
 
 
@@ -55,13 +57,14 @@ def _summarize(block: Block, _: None, groups: Array) -> Partial:
     csr, (n, p) = as_csr(block), block.shape
     present, codes = np.unique(groups, return_inverse=True)
     sums, rows, columns = np.zeros((len(present), p)), np.zeros(n, RECORD), np.zeros(p, RECORD)
-    low, high, smallest, whole = kernels.summarize(*csr.arrays, codes, sums, rows, columns)
+    sketch = np.full(2**kernels.SKETCH_BITS, 2**32 - 1, np.uint32)
+    low, high, smallest, whole = kernels.summarize(*csr.arrays, codes, sums, rows, columns, sketch)
     if columns["nonzero"].sum() < n * p:
         low, high = min(low, 0), max(high, 0)
     mean = columns["sum"] / n
     squares = kernels.squared_deviations(*csr.arrays, mean) + (n - columns["nonzero"]) * mean**2
     group_sums = dict(zip(present.tolist(), sums, strict=True))
-    return Partial(_Totals(n, columns, squares, group_sums, low, high, smallest, whole), rows)
+    return Partial(_Totals(n, columns, squares, group_sums, low, high, smallest, whole, sketch), rows)
 
 
 class Moments:
@@ -75,6 +78,8 @@ class Moments:
         self.columns: Array = totals.columns
         self.low, self.high, self.smallest = float(totals.low), float(totals.high), float(totals.smallest)
         self.whole = bool(totals.whole)
+        # The lowest hash of the values in each of many buckets. No subset of the values has a lower one.
+        self.sketch: Array = totals.sketch
         self.mean: Array = self.columns["sum"] / self.n
         self.squares: Array = totals.squares  # Around the column's mean.
         self.sizes: Array = np.bincount(self.groups)
