@@ -50,3 +50,11 @@ def downloads(request, monkeypatch, tmp_path):
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(params=["loaded", "streamed"])
+def memory(request, monkeypatch):
+    """Run the command line on data in memory, and again as if it did not fit."""
+    monkeypatch.setattr("ccremover._linalg.matrix.MAX_BLOCK_ROWS", 40)
+    if request.param == "streamed":
+        monkeypatch.setattr("ccremover._cli.stores.available_memory", lambda: 0)

@@ -11,6 +11,7 @@ import scanpy as sc
 from scipy import sparse
 
 import ccremover as ccr
+from ccremover.cli import main
 
 KEY = "ccremover"
 
@@ -139,3 +140,8 @@ def logged(level):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sc.logging, level, lambda message, **_: messages.append(message))
         yield messages
+
+
+def run(source, output, *flags):
+    with quiet():
+        return main(["run", str(source), "-o", str(output), *map(str, flags)])

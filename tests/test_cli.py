@@ -5,24 +5,24 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEY, assert_same_fit, clean_fit, dense, digest, fitted, load, log_normalized, quiet, save, stats
+from helpers import (
+    KEY,
+    assert_same_fit,
+    clean_fit,
+    dense,
+    digest,
+    fitted,
+    load,
+    log_normalized,
+    run,
+    save,
+    stats,
+)
 
 import ccremover as ccr
 from ccremover.cli import main
 
 SUFFIXES = [".h5ad", ".zarr"]
-
-
-def run(source, output, *flags):
-    with quiet():
-        return main(["run", str(source), "-o", str(output), *map(str, flags)])
-
-
-@pytest.fixture(params=["loaded", "streamed"])
-def memory(request, monkeypatch):
-    monkeypatch.setattr("ccremover._linalg.matrix.MAX_BLOCK_ROWS", 40)
-    if request.param == "streamed":
-        monkeypatch.setattr("ccremover._cli.stores.available_memory", lambda: 0)
 
 
 @pytest.mark.parametrize("source", SUFFIXES)
@@ -98,6 +98,8 @@ def spoil(folder, adata):
     (folder / "exists.h5ad").write_text("earlier")
     (folder / "folder.zarr").mkdir()
     (folder / "folder.zarr" / "thesis.txt").write_text("years of work")
+    with h5py.File(folder / "many.h5mu", "w") as file:
+        file.create_group("mod")
     with h5py.File(folder / "other.h5ad", "w") as file:
         file["matrix"] = [1]
     for name in ("cut", "lacking"):
@@ -116,6 +118,7 @@ def spoil(folder, adata):
         ("text.h5ad out.h5ad", "neither an h5ad"),
         ("folder.zarr out.h5ad", "neither an h5ad"),
         ("other.h5ad out.h5ad", "not an AnnData"),
+        ("many.h5mu out.h5ad", 'mdata["rna"]'),
         ("in.h5ad out.csv", "must end in"),
         ("in.h5ad exists.h5ad", "--force"),
         ("in.h5ad out.h5ad --stats exists.h5ad", "--force"),

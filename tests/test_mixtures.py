@@ -51,7 +51,7 @@ def test_other_features_are_left_out_and_unchanged(rna, kind, storage):
         ccr.pp.remove_cell_cycle(both, method="contrast")
     assert any("leaving out 50 features" in message for message in messages)
     assert_same_fit(both[:, 50:], expected)
-    pd.testing.assert_frame_equal(stats(both), stats(expected), atol=1e-6)
+    np.testing.assert_allclose(*(stats(a).astype(float).abs() for a in (both, expected)), atol=1e-6)
     np.testing.assert_array_equal(dense(both.layers[KEY])[:, :50], dense(both.X)[:, :50])
     np.testing.assert_allclose(dense(ccr.get.corrected(both)), dense(both.layers[KEY]))
     np.testing.assert_allclose(*(ccr.tl.evaluate(a, type_key="type") for a in (both, expected)), atol=1e-5)

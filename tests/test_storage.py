@@ -184,7 +184,7 @@ def test_every_format_still_opens(tmp_path, version):
 
 def test_sparse_input_is_never_densified(method):
     rng = np.random.default_rng(0)
-    x = sparse.random_array((12_000, 4000), density=0.02, format="csr", dtype=np.float32, rng=rng)
+    x = sparse.random_array((12_000, 4000), density=0.02, format="csr", dtype=np.float32, random_state=rng)
     adata = ad.AnnData(x, var={"cell_cycle": rng.random(4000) < 0.1})
     with quiet():
         fitted(adata[:1100], method=method)  # Compiling takes memory too.

@@ -21,13 +21,15 @@ def _parser() -> argparse.ArgumentParser:
     # Options that are not given stay unset, so that the functions' defaults hold.
     run = commands.add_parser(
         "run",
-        help="correct an .h5ad or .zarr file",
+        help="correct an .h5ad or .zarr file, or Cell Ranger's output",
         description="Write a copy of IN with the corrected layer and the fit. Large inputs are streamed.",
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
     )
     switch = argparse.BooleanOptionalAction
-    run.add_argument("source", metavar="IN", type=Path, help="log-normalised cells x genes, .h5ad or .zarr")
+    run.add_argument(
+        "source", metavar="IN", type=Path, help="log-normalised .h5ad or .zarr, or Cell Ranger's .h5 or mtx folder"
+    )
     run.add_argument("-o", "--output", metavar="OUT", type=Path, required=True, help="where to write, .h5ad or .zarr")
     run.add_argument("--stats", metavar="CSV", type=Path, help="also save the table of tested components")
     run.add_argument("--force", action="store_true", help="replace OUT and CSV if they exist")
@@ -39,6 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     genes = run.add_argument_group("genes")
     genes.add_argument("--flag", metavar="COLUMN", help="the boolean var column of cycle genes (default: cell_cycle)")
     genes.add_argument("--gene-set", metavar="SET", help="make that column from go (default), core or a file of names")
+    genes.add_argument("--sets", metavar="NAME", nargs="+", help="the sets to take from a GMT file")
     genes.add_argument("--species", choices=["human", "mouse"], help="the species (default: detected)")
     genes.add_argument("--gene-symbols", metavar="COLUMN", help="the var column that holds the gene names")
     genes.add_argument("--mask-var", metavar="COLUMN", help="fit only on the genes of this boolean var column")

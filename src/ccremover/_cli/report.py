@@ -1,6 +1,7 @@
-"""Print a fit."""
+"""Print what a run does."""
 
 from .._front.slots import Fit
+from .._linalg.matrix import Matrix
 
 ROWS_PER_ROUND = 10
 
@@ -12,3 +13,14 @@ def print_fit(fit: Fit) -> None:
     print(shown.to_string(index=False, float_format="{:.3f}".format))
     share = stats.loc[stats["removed"], "variance_ratio"].sum()
     print(f"\nRemoved {len(fit.names)} component(s), with {share:.1%} of the variance.")
+
+
+def print_layer_size(matrix: Matrix, *, compressed: bool) -> None:
+    """Say how large the dense layer will be, which is often many times a sparse input."""
+    megabytes = matrix.shape[0] * matrix.shape[1] * matrix.dtype.itemsize / 1e6
+    size = f"{megabytes / 1000:,.1f} GB" if megabytes >= 999.5 else f"{megabytes:.3g} MB"
+    print(
+        f"The corrected layer is dense, and will take {size}{' before compression' if compressed else ''}. "
+        "--no-write-layer leaves it out.",
+        flush=True,
+    )

@@ -1,47 +1,65 @@
 """`ccremover run`."""
 
 import errno
-from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import anndata as ad
-import numpy as np
 from anndata import AnnData
 
 from .. import annotation, pp
 from .._errors import CcremoverError, FileError
-from .._front import access
 from .._front.flags import DEFAULT_FLAG
+from .._front.inputs import Values
 from .._front.options import check_key
 from .._front.settings import working
-from .._front.slots import DEFAULT_KEY, Fit
-from .._linalg.blocks import Csr
+from .._front.slots import DEFAULT_KEY, Fit, is_fit
 from .._linalg.corrected import corrected_blocks
 from .._linalg.matrix import LocalMatrix
-from .._methods.scales import looks_unlogged
 from .._runtime.progress import watching
-from . import stores
-from .report import print_fit
-from .sinks import Sink, created
-from .staging import check_target, staged
+from . import cellranger, signals, stores
+from .normalize import are_counts, log_normalized
+from .report import print_fit, print_layer_size
+from .sinks import created
+from .staging import check_targets, staged
+from .writing import Writer
 
-ANNOTATION_OPTIONS = ("gene_set", "species", "gene_symbols")
+SUFFIXES = (".h5ad", ".zarr")
+ANNOTATION_OPTIONS = ("gene_set", "sets", "species", "gene_symbols")
 
 
-def run(source: Path, output: Path, *, stats: Path | None = None, force: bool = False, **options: Any) -> None:
+def run(
+    source: Path,
+    output: Path,
+    *,
+    stats: Path | None = None,
+    force: bool = False,
+    normalize: bool = False,
+    write_layer: bool = True,
+    **options: Any,
+) -> None:
     """Correct a file. Both outputs appear only once both are whole."""
-    if output.suffix not in stores.SUFFIXES:
+    if output.suffix not in SUFFIXES:
         raise FileError(f"The output {output} must end in .h5ad or .zarr.")
+    check_key("key_added", options.get("key_added", DEFAULT_KEY))
     targets = [output] if stats is None else [output, stats]
-    for target in targets:
-        check_target(target, source, force=force)
-    if stats is not None and stats.resolve().is_relative_to(output.resolve()):
-        raise FileError(f"The table {stats} would overwrite the output. Choose another name for it.")
+    inputs = cellranger.files_in(source) or [source]
+    if (genes := Path(options.get("gene_set", "")).expanduser()).is_file():
+        inputs.append(genes)
+    check_targets(targets, inputs, force=force)
     try:
-        with stores.opened(source) as store, staged(targets, source, force=force) as paths:
-            with created(paths[0], output.suffix) as sink, watching(lambda _: sink.check()):
-                fit = _correct(store, sink, **options)
+        with ExitStack() as stack:
+            stack.enter_context(watching(lambda _: signals.checkpoint()))
+            opened = stack.enter_context(stores.opened(source, options.get("layer")))
+            fit, matrix = _fit(opened, options, output, stack, normalize=normalize, write_layer=write_layer)
+            paths = stack.enter_context(staged(targets, inputs, force=force))
+            zarr_format = opened.zarr_format if output.suffix == ".zarr" else None
+            with working("writing", options.get("progress")), created(paths[0], zarr_format) as sink:
+                writer = Writer(sink, opened.compression)
+                writer.everything(opened)
+                if write_layer:
+                    blocks = corrected_blocks(matrix, fit.scores, fit.loadings)
+                    writer.rows(sink.root["layers"], fit.key, matrix.shape, blocks)
             if stats is not None:
                 fit.stats.to_csv(paths[1], index=False)
     except (CcremoverError, MemoryError):
@@ -65,69 +83,37 @@ def _out_of_room(error: BaseException | None) -> bool:
     return error is not None and (full or _out_of_room(error.__cause__ or error.__context__))
 
 
-def _correct(store: Any, sink: Sink, *, normalize: bool = False, write_layer: bool = True, **options: Any) -> Fit:
-    result, key, progress = sink.root, options.get("key_added", DEFAULT_KEY), options.get("progress")
-    check_key("key_added", key)
-    adata = _read(store, options.get("layer"), key, load=not normalize)
+def _fit(
+    source: stores.Source,
+    options: dict[str, Any],
+    output: Path,
+    stack: ExitStack,
+    *,
+    normalize: bool,
+    write_layer: bool,
+) -> tuple[Fit, LocalMatrix]:
+    """Add the slots to the AnnData, all but the dense layer. Returns the fit and its input."""
+    adata, key = source.adata, options.get("key_added", DEFAULT_KEY)
+    values = Values.read(adata, options.get("layer"))
     if about_genes := {name: options.pop(name) for name in ANNOTATION_OPTIONS if name in options}:
         annotation.mark_cell_cycle_genes(adata, key_added=options.get("flag", DEFAULT_FLAG), **about_genes)
-    ours = {"var", "uns", *(f"{slot}/{key}" for slot in ("layers", "obsm", "varm"))}
-    if normalize:
-        name, layers = f"{key}_lognorm", stores.subgroup(result, "layers")
-        with working("normalising", progress):
-            stores.write_rows(layers, name, adata.shape, _log_normalized(adata, options.get("layer")))
-        adata.layers[name], options["layer"] = stores.open_matrix(layers[name], load=True), name
-        ours.add(f"layers/{name}")
-
+    if write_layer:
+        print_layer_size(values.matrix, compressed=output.suffix == ".zarr")
+    if normalize or (source.is_cellranger and are_counts(values)):
+        name = _layer_to_write(adata, key)
+        print(f"The counts are normalised and logged into layers[{name!r}], which is then corrected.", flush=True)
+        with working("normalising", options.get("progress")):
+            adata.layers[name] = log_normalized(values, output, stack)
+        values, options["layer"] = Values.read(adata, name), name
     pp.remove_cell_cycle(adata, write_layer=False, **options)
-    fit = Fit.read(adata, key)
-    with working("writing", progress):
-        stores.copy_children(store, result, ours, sink.check)
-        ad.io.write_elem(result, "var", adata.var)
-        ad.io.write_elem(result, "uns", dict(adata.uns))
-        ad.io.write_elem(stores.subgroup(result, "obsm"), key, fit.scores)
-        ad.io.write_elem(stores.subgroup(result, "varm"), key, fit.loadings)
-        if write_layer:
-            blocks = corrected_blocks(_local(adata, fit.layer), fit.scores, fit.loadings)
-            stores.write_rows(stores.subgroup(result, "layers"), key, adata.shape, blocks)
-    return fit
+    assert isinstance(values.matrix, LocalMatrix)
+    return Fit.read(adata, key), values.matrix
 
 
-def _read(store: Any, layer: str | None, key: str, *, load: bool) -> AnnData:
-    """Read what a fit needs, and enough of the rest for it to see what it would overwrite."""
-    parts = {name: ad.io.read_elem(store[name]) for name in ("obs", "var", "uns") if name in store}
-    for slot in ("obsm", "varm"):
-        if slot in store and key in store[slot]:
-            parts[slot] = {key: ad.io.read_elem(store[slot][key])}
-    if "layers" in store:
-        parts["layers"] = {n: stores.open_matrix(store["layers"][n], load=load and n == layer) for n in store["layers"]}
-    if "X" in store and layer is None:
-        parts["X"] = stores.open_matrix(store["X"], load=load)
-    return AnnData(**parts)
-
-
-def _local(adata: AnnData, layer: str | None) -> LocalMatrix:
-    matrix = access.get_matrix(adata, layer)
-    assert isinstance(matrix, LocalMatrix)
-    return matrix
-
-
-def _log_normalized(adata: AnnData, layer: str | None) -> Iterator[Any]:
-    """Yield the row blocks of `log1p(counts / total * median total)`, as scanpy's defaults give it."""
-    matrix = _local(adata, layer)
-    moments = access.finite_moments(adata, matrix, layer)
-    if moments.high == 0 or not looks_unlogged(moments):
+def _layer_to_write(adata: AnnData, key: str) -> str:
+    name = f"{key}_lognorm"
+    if name in adata.layers and key != DEFAULT_KEY and not is_fit(adata, key):
         raise CcremoverError(
-            f"{access.describe(layer)} runs from {moments.low:.3g} to {moments.high:.3g} and does not look like raw "
-            "counts. Leave out --normalize, or name the counts with --layer."
+            f"--normalize would overwrite layers[{name!r}], which ccremover did not write. Choose another --key-added."
         )
-    totals = moments.rows["sum"]
-    factors = (np.median(totals[totals > 0]) / np.where(totals > 0, totals, 1)).astype(matrix.dtype)
-    for rows in matrix.slices:
-        block = matrix.block(rows)
-        if isinstance(block, Csr):
-            counts = block.to_scipy()
-            counts.data = np.log1p(counts.data * np.repeat(factors[rows], np.diff(counts.indptr)))
-            yield counts
-        else:
-            yield np.log1p(block * factors[rows, None])
+    return name

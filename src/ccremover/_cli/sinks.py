@@ -7,7 +7,7 @@ writes running while we clean up. `Sink.check` raises it at a safe point.
 import io
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -69,14 +69,20 @@ def _folder(path: Path, sink: Sink) -> Any:
 
 
 @contextmanager
-def created(path: Path, suffix: str) -> Iterator[Sink]:
-    """Create an AnnData store. If the block ends without an exception, every write has succeeded."""
+def created(path: Path, zarr_format: int | None = None) -> Iterator[Sink]:
+    """Create an h5ad file or a zarr store. If the block ends without an exception, every write has succeeded."""
     sink, attributes = Sink(), {"encoding-type": "anndata", "encoding-version": "0.1.0"}
-    with warnings.catch_warnings(), ad.settings.override(allow_write_nullable_strings=True):
-        warnings.filterwarnings("ignore", message=".*(Zarr|zarr)")  # About formats, which a user here cannot choose.
+    # Whatever the input held must be written, in each version of anndata.
+    settings: dict[str, object] = {"allow_write_nullable_strings": True, "disallow_forward_slash_in_h5ad": False}
+    settings |= {"zarr_write_format": zarr_format} if zarr_format else {}
+    with warnings.catch_warnings(), ExitStack() as stack:
+        warnings.filterwarnings("ignore", message=".*(Zarr|zarr|slash)")  # About formats, which the input has chosen.
+        stack.enter_context(ad.settings.override(**{k: v for k, v in settings.items() if hasattr(ad.settings, k)}))
         try:
-            if suffix == ".zarr":
-                sink.root = zarr.open_group(_folder(path, sink), mode="w", attributes=attributes)
+            if zarr_format:
+                sink.root = zarr.open_group(
+                    _folder(path, sink), mode="w", zarr_format=zarr_format, attributes=attributes
+                )
                 yield sink
                 zarr.consolidate_metadata(sink.root.store)
             else:

@@ -4,24 +4,48 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from .._errors import FileError
 from . import signals
 
 
-def check_target(target: Path, source: Path, *, force: bool) -> None:
-    """Refuse a target that may not, or could not, be written."""
-    full, original = target.resolve(), source.resolve()
-    if full.is_relative_to(original) or original.is_relative_to(full):
-        raise FileError(f"Writing {target} would change the input {source}. Choose another name for the output.")
-    if not full.parent.is_dir():
-        raise FileError(f"The folder {target.parent} does not exist. Create it first.")
-    if full.is_dir() and any(full.iterdir()) and not (target.suffix == ".zarr" and is_zarr(full)):
-        raise FileError(f"{target} is a folder that is not a zarr store, and is never replaced. Choose another name.")
-    if full.exists() and not force:
-        raise FileError(f"{target} exists. Pass --force to replace it, or choose another name.")
+def check_targets(targets: Sequence[Path], inputs: Sequence[Path], *, force: bool) -> None:
+    """Refuse targets that may not, or could not, be written. Only the first may be a zarr store."""
+    for i, target in enumerate(targets):
+        full = _real(target)
+        for source in inputs:
+            if _overlap(target, source):
+                raise FileError(f"Writing {target} would change the input {source}. Choose another name for it.")
+        if i and _overlap(target, targets[0]):
+            raise FileError(f"The table {target} would overwrite the output. Choose another name for it.")
+        if os.path.lexists(full) or target.exists():
+            if not (full.is_file() or (i == 0 and target.suffix == ".zarr" and is_zarr(full))):
+                raise FileError(
+                    f"{target} is neither a regular file nor an earlier zarr output, and is never replaced. Choose "
+                    "another name."
+                )
+            if not force:
+                raise FileError(f"{target} exists. Pass --force to replace it, or choose another name.")
+        if not full.parent.is_dir():
+            raise FileError(f"The folder {target.parent} does not exist. Create it first.")
+        if not os.access(full.parent, os.W_OK | os.X_OK):
+            raise FileError(f"The folder {target.parent} may not be written to. Choose another.")
+
+
+def _real(path: Path) -> Path:
+    return Path(os.path.realpath(path))  # `resolve` raises on a loop of links.
+
+
+def _overlap(one: Path, other: Path) -> bool:
+    """Tell whether either path lies in the other, also through links, mounts or another letter case."""
+
+    def within(inner: Path, outer: Path) -> bool:
+        places = (inner, *inner.parents)
+        return outer in places or (outer.exists() and any(p.exists() and p.samefile(outer) for p in places))
+
+    return within(_real(one), _real(other)) or within(_real(other), _real(one))
 
 
 def is_zarr(path: Path) -> bool:
@@ -32,7 +56,7 @@ def is_zarr(path: Path) -> bool:
 @contextmanager
 def scratch(beside: Path) -> Iterator[Path]:
     """Yield a folder beside a target, which no signal can leave behind."""
-    full = beside.resolve()
+    full = _real(beside)
     with signals.held():
         folder = Path(tempfile.mkdtemp(prefix=f"{full.name}.partial-", dir=full.parent))
         try:
@@ -42,18 +66,17 @@ def scratch(beside: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def staged(targets: Sequence[Path], source: Path, *, force: bool) -> Iterator[list[Path]]:
+def staged(targets: Sequence[Path], inputs: Sequence[Path], *, force: bool) -> Iterator[list[Path]]:
     """Yield paths to write to, which become the targets once the block has ended well and all are on disk."""
     with ExitStack() as stack:
         paths = [stack.enter_context(scratch(target)) / "new" for target in targets]
         yield paths
         for path in paths:
             _flush(path)
-        for target in targets:
-            check_target(target, source, force=force)  # Another run may have written it meanwhile.
+        check_targets(targets, inputs, force=force)  # Another run may have written them meanwhile.
         signals.checkpoint()  # The last: from here on the run completes.
         for path, target in zip(paths, targets, strict=True):
-            _publish(path, target.resolve())
+            _publish(path, _real(target))
 
 
 def _flush(path: Path) -> None:
@@ -67,6 +90,10 @@ def _flush(path: Path) -> None:
 
 def _publish(new: Path, target: Path) -> None:
     old = new.with_name("old")
+    if target.exists() and new.is_dir() == target.is_dir():
+        with suppress(OSError, AttributeError):  # Not every system has groups and modes, or lets us set them.
+            shutil.copymode(target, new)
+            os.chown(new, -1, target.stat().st_gid)
     if target.exists() and (new.is_dir() or target.is_dir()):
         target.rename(old)  # A folder cannot be replaced in one step.
     try:

@@ -1,125 +1,130 @@
-"""Read, copy and write the elements of h5ad and zarr stores, a part at a time."""
+"""Open an input. anndata reads what fits in memory, and the matrices of a larger store stay on disk."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import anndata as ad
 import h5py
-import numpy as np
 import zarr
-from scipy import sparse
+from anndata import AnnData
 
 from .._errors import FileError
-from .._linalg.matrix import row_slices
 from .._runtime.memory import available_memory
+from . import cellranger
+from .chunks import check_chunks
 from .staging import is_zarr
 
-SUFFIXES = (".h5ad", ".zarr")
 SPARSE = ("csr_matrix", "csc_matrix")
-# A matrix is loaded if it takes less than this share of the free memory, since a fit reads it many times.
+MAPPINGS = ("layers", "obsm", "varm", "obsp", "varp")
+SLOTS = ("X", "obs", "var", "uns", "raw", *MAPPINGS)
+# Data is loaded if it takes less than this share of the free memory, since a fit reads it many times.
 LOAD_SHARE = 0.25
 
 
+@dataclass(frozen=True)
+class Source:
+    """An input, and what else of it the output keeps."""
+
+    adata: AnnData
+    is_cellranger: bool = False
+    zarr_format: int = 3
+    compression: str | None = None
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    extras: Mapping[str, Any] = field(default_factory=dict)  # What lies beside the slots of an AnnData.
+
+
+def fits(n_bytes: float) -> bool:
+    """Tell whether so much is better held in memory."""
+    return n_bytes < LOAD_SHARE * available_memory()
+
+
 @contextmanager
-def opened(path: Path) -> Iterator[Any]:
-    """Open an AnnData store to read."""
+def opened(path: Path, layer: str | None) -> Iterator[Source]:
+    """Open a file or a folder. Of a large one, only the layer to be fitted is loaded, if that fits."""
     if not path.exists():
         raise FileError(f"There is no file {path}. Check the path.")
-    if not (is_zarr(path) if path.is_dir() else h5py.is_hdf5(path)):
-        raise FileError(f"{path} is neither an h5ad file nor a zarr store. Convert it with AnnData's `write_h5ad`.")
-    store = zarr.open_group(path, mode="r") if path.is_dir() else h5py.File(path, "r")
-    try:
-        if "obs" not in store or "var" not in store:
-            raise FileError(f"{path} has no obs and var, so it is not an AnnData. Convert it with `write_h5ad`.")
-        yield store
-    finally:
-        if isinstance(store, h5py.File):
-            store.close()
+    with ExitStack() as stack:
+        if is_zarr(path):
+            yield _read(zarr.open_group(path, mode="r"), path, layer, stack)
+        elif path.is_file() and h5py.is_hdf5(path):
+            yield _read(stack.enter_context(h5py.File(path, "r")), path, layer, stack)
+        elif cellranger.matrices_in(path):
+            yield Source(cellranger.read_folder(path), is_cellranger=True)
+        else:
+            raise FileError(
+                f"{path} is neither an h5ad file, a zarr store, nor Cell Ranger's .h5 file or folder with a "
+                "matrix.mtx. Convert it with AnnData's `write_h5ad`."
+            )
 
 
-def _encoding(element: Any) -> str:
-    return str(element.attrs.get("encoding-type", ""))
-
-
-def _is_numeric(element: Any) -> bool:
-    return isinstance(element, h5py.Dataset | zarr.Array) and element.dtype.kind in "fiub" and bool(element.shape)
-
-
-def open_matrix(element: Any, *, load: bool) -> Any:
-    """Return a matrix on disk or, if `load` and it fits easily, in memory."""
-    is_sparse = _encoding(element) in SPARSE
-    if not (is_sparse or _is_numeric(element)):
-        return ad.io.read_elem(element)
-    parts = [element["data"], element["indices"]] if is_sparse else [element]
-    # zarr reads a missing chunk as zeros, which stored sparse values never all are.
-    if is_sparse and isinstance(parts[0], zarr.Array) and any(map(_lacks_chunks, parts)):
-        raise FileError(f"The zarr store is cut off: chunks of {element.name} are missing. Copy or write it again.")
-    if load and sum(part.size * part.dtype.itemsize for part in parts) < LOAD_SHARE * available_memory():
-        return ad.io.read_elem(element) if is_sparse else element[...]
-    return ad.io.sparse_dataset(element) if is_sparse else element
-
-
-def _lacks_chunks(array: Any) -> bool:
-    # A last chunk may rightly be absent if it holds a lone 0.
-    return bool(array.nchunks_initialized < -(-(array.size - 1) // array.chunks[0]))
-
-
-def _create_array(parent: Any, name: str, shape: tuple[int, ...], dtype: Any, like: Any = None) -> Any:
-    chunks = (_parts(shape)[0].stop, *shape[1:]) if np.prod(shape) else None
-    if isinstance(parent, zarr.Group):
-        array = parent.create_array(name, shape=shape, dtype=dtype, chunks=chunks or "auto")
-    elif isinstance(like, h5py.Dataset) and like.compression in {"gzip", "lzf"} and chunks:
-        array = parent.create_dataset(name, shape, dtype, chunks=like.chunks, compression=like.compression)
+def _read(store: Any, path: Path, layer: str | None, stack: ExitStack) -> Source:
+    is_hdf5 = isinstance(store, h5py.File)
+    if "mod" in store and "X" not in store:
+        raise FileError(f'{path} is a MuData. Save its gene expression with `mdata["rna"].write_h5ad`, and pass that.')
+    if "obs" not in store:
+        if is_hdf5 and cellranger.groups_in(store):
+            return Source(cellranger.read_h5(store, path, _size(store)), is_cellranger=True, compression="gzip")
+        raise FileError(f"{path} has no obs and var, so it is not an AnnData. Convert it with `write_h5ad`.")
+    if not is_hdf5:
+        for group in (element for element in _walk(store) if _is_sparse(element)):
+            check_chunks(group, path)
+    extras = [name for name in store if name not in SLOTS and not name.startswith("raw.")]
+    # Before anndata 0.7, obs was one array, and only anndata's own readers put such a file together.
+    is_ancient, is_small = not _is_group(store["obs"]) or "raw.X" in store, fits(_size(store))
+    if is_ancient and is_hdf5 and not is_small:
+        adata = ad.read_h5ad(path, backed="r")
+        stack.callback(adata.file.close)
+    elif is_ancient or (is_small and not extras):
+        adata = ad.read_h5ad(path) if is_hdf5 else ad.read_zarr(path)
     else:
-        array = parent.create_dataset(name, shape, dtype)
-    array.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
-    return array
+        adata = _read_parts(store, "X" if layer is None else f"layers/{layer}")
+    arrays = [element for element in _walk(store) if isinstance(element, h5py.Dataset)]
+    compression = max(arrays, key=_size).compression if arrays else None
+    return Source(
+        adata,
+        zarr_format=3 if is_hdf5 else store.metadata.zarr_format,
+        compression=compression if compression in {None, "lzf"} else "gzip",
+        attributes={name: value for name, value in store.attrs.items() if not name.startswith("encoding-")},
+        extras={name: _element(store[name], load=False) for name in extras},
+    )
 
 
-def _parts(shape: tuple[int, ...]) -> list[slice]:
-    if len(shape) > 1:
-        return row_slices(shape[0], int(np.prod(shape[1:])))
-    return [slice(start, min(start + 2**21, shape[0])) for start in range(0, shape[0], 2**21)]
+def _read_parts(store: Any, fitted: str) -> AnnData:
+    def read(name: str) -> Any:
+        element = store[name]
+        if name in (*MAPPINGS, "raw", "raw/varm") and _is_group(element):
+            return {key: read(f"{name}/{key}") for key in element}
+        return _element(element, load=name == fitted and fits(_size(element)))
+
+    return AnnData(**{name: read(name) for name in SLOTS if name in store})
 
 
-def copy_children(source: Any, target: Any, skip: Collection[str], check: Callable[[], None]) -> None:
-    """Copy a group's elements, except those at the paths in `skip`, without loading any large array whole."""
-    for name in source:
-        check()
-        element = source[name]
-        if element.name.strip("/") in skip:
-            continue
-        if _is_numeric(element):
-            array = _create_array(target, name, element.shape, element.dtype, like=element)
-            for part in _parts(element.shape):
-                array[part] = element[part]
-                check()
-        elif _encoding(element) in {*SPARSE, "dict", "raw"} or (not _encoding(element) and hasattr(element, "keys")):
-            group = subgroup(target, name)
-            group.attrs.update({key: np.asarray(value).tolist() for key, value in element.attrs.items()})
-            copy_children(element, group, skip, check)
-        else:
-            ad.io.write_elem(target, name, ad.io.read_elem(element))
+def _element(element: Any, *, load: bool) -> Any:
+    """Leave a matrix on disk unless it is to be loaded, and read anything else."""
+    if _is_sparse(element):
+        matrix = ad.io.sparse_dataset(element)
+        return matrix.to_memory() if load else matrix
+    if not _is_group(element) and element.dtype.kind in "fiub" and len(element.shape or ()) == 2:
+        return element[...] if load else element
+    return ad.io.read_elem(element)
 
 
-def subgroup(parent: Any, name: str) -> Any:
-    """Return a mapping such as `layers`, made if absent."""
-    if name not in parent:
-        ad.io.write_elem(parent, name, {})
-    return parent[name]
+def _is_group(element: Any) -> bool:
+    return isinstance(element, h5py.Group | zarr.Group)
 
 
-def write_rows(parent: Any, name: str, shape: tuple[int, int], blocks: Iterable[Any]) -> None:
-    """Write a matrix from its dense or CSR row blocks."""
-    start = 0
-    for block in blocks:
-        if not sparse.issparse(block):
-            array = parent[name] if start else _create_array(parent, name, shape, block.dtype)
-            array[start : start + len(block)] = block
-        elif start:
-            ad.io.sparse_dataset(parent[name]).append(block)
-        else:
-            ad.io.write_elem(parent, name, block, dataset_kwargs={"indptr_dtype": np.int64, "chunks": (2**19,)})
-        start += block.shape[0]
+def _is_sparse(element: Any) -> bool:
+    return element.attrs.get("encoding-type") in SPARSE or "h5sparse_format" in element.attrs
+
+
+def _walk(element: Any) -> Iterator[Any]:
+    yield element
+    for name in element if _is_group(element) else ():
+        yield from _walk(element[name])
+
+
+def _size(element: Any) -> int:
+    return sum((part.size or 0) * part.dtype.itemsize for part in _walk(element) if not _is_group(part))

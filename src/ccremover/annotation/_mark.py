@@ -99,7 +99,7 @@ def _check_columns(adata: AnnData, key: str, annotation: flags.Annotation) -> No
         if column.dtype != bool or not (ours or np.array_equal(column, annotation.flags)):
             raise CcremoverError(
                 f"adata.var[{key!r}] would be overwritten, and this function did not write it. Choose another "
-                f"`key_added` and pass that as `flag=` to the fit, or `del adata.var[{key!r}]` first."
+                f"`key_added` and pass it to the fit as `flag` (or `--flag`), or `del adata.var[{key!r}]` first."
             )
     if foreign_phases:
         warn(

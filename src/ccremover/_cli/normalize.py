@@ -1,0 +1,62 @@
+"""`--normalize`: scale counts to the median total and take the log, as scanpy's defaults do."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import anndata as ad
+import h5py
+import numpy as np
+from scipy import sparse
+
+from .._errors import CcremoverError
+from .._front.flags import are_genes
+from .._front.inputs import Values
+from .._linalg.blocks import Csr
+from .._linalg.centered import times
+from .._linalg.matrix import LocalMatrix
+from .._methods.scales import looks_unlogged
+from .sinks import created
+from .staging import scratch
+from .stores import fits
+from .writing import Writer
+
+
+def are_counts(values: Values) -> bool:
+    """Tell values that still have to be normalised."""
+    return values.moments.high > 0 and looks_unlogged(values.moments)
+
+
+def log_normalized(counts: Values, beside: Path, stack: ExitStack) -> Any:
+    """Return the values in memory or, if they are too many, in a file that lasts as long as the stack."""
+    matrix, moments = counts.matrix, counts.moments
+    assert isinstance(matrix, LocalMatrix)
+    if not are_counts(counts):
+        raise CcremoverError(
+            f"{counts.name} runs from {moments.low:.3g} to {moments.high:.3g} and does not look like raw counts. Leave "
+            "out --normalize, or name the counts with --layer."
+        )
+    genes = are_genes(counts.adata)
+    # Antibodies or peaks can outnumber a cell's RNA, and say nothing of its depth.
+    totals = times(matrix, genes[:, None])[:, 0] if 0 < genes.sum() < len(genes) else moments.rows["sum"]
+    factors = (np.median(totals[totals > 0]) / np.where(totals > 0, totals, 1)).astype(matrix.dtype)
+    if fits(matrix.shape[0] * matrix.values_per_row * (matrix.dtype.itemsize + 4)):
+        blocks = list(_blocks(matrix, factors))
+        return sparse.vstack(blocks, format="csr") if sparse.issparse(blocks[0]) else np.vstack(blocks)
+    path = stack.enter_context(scratch(beside)) / "normalised.h5"
+    with created(path) as sink:
+        Writer(sink).rows(sink.root, "X", matrix.shape, _blocks(matrix, factors))
+    element = stack.enter_context(h5py.File(path, "r"))["X"]
+    return ad.io.sparse_dataset(element) if isinstance(element, h5py.Group) else element
+
+
+def _blocks(matrix: LocalMatrix, factors: Any) -> Iterator[Any]:
+    for rows in matrix.slices:
+        block = matrix.block(rows)
+        if isinstance(block, Csr):
+            values = block.to_scipy()
+            values.data = np.log1p(values.data * np.repeat(factors[rows], np.diff(values.indptr)))
+            yield values
+        else:
+            yield np.log1p(block * factors[rows, None])
