@@ -34,3 +34,14 @@ jobs:
       - run: mypy --strict src
       - run: pytest
       - run: sphinx-build -W --keep-going docs docs/_build
+
+  lowest-versions:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: python scripts/lowest_versions.py > lowest.txt
+      - run: pip install -c lowest.txt -e ".[test]"
+      - run: pytest
