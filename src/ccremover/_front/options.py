@@ -41,3 +41,8 @@ def get_rng(seed: Seed) -> np.random.Generator:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise CcremoverError(f"`rng` must be a whole number from 0, a NumPy Generator or None, not {seed!r}.") from None
+
+
+def storable_seed(seed: Seed) -> int | None:
+    """Return a seed that a file can hold."""
+    return int(seed) if isinstance(seed, int | np.integer) and seed < 2**63 else None

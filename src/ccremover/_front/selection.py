@@ -16,6 +16,15 @@ def some_cells(n_cells: int, most: int) -> Array:
     return np.random.default_rng(0).permutation(n_cells) < most
 
 
+def some_of_each(groups: Array, most: Array | int) -> Array:
+    """Return a mask of at most so many cells of each group, a fixed random sample."""
+    order = np.random.default_rng(0).permutation(len(groups))
+    order = order[np.argsort(groups[order], kind="stable")]
+    rank = np.empty(len(groups), np.intp)
+    rank[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return np.asarray(rank < np.broadcast_to(most, groups.max() + 1)[groups])
+
+
 def gene_labels(adata: AnnData, gene_symbols: str | None) -> Array:
     """Return a name for each gene: its symbol, or its `var_names` entry where it has none."""
     names = np.asarray(adata.var_names, dtype=str)

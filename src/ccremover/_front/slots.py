@@ -34,7 +34,8 @@ def is_fit(adata: AnnData, key: str) -> bool:
 def may_replace(adata: AnnData, key: str) -> bool:
     """Tell whether a new fit may take this key. Joining samples can leave any part of an earlier one behind."""
     record = adata.uns.get(key)
-    return key == DEFAULT_KEY or (isinstance(record, Mapping) and "format_version" in record and "params" in record)
+    entries = record if isinstance(record, Mapping) else {}
+    return "has_cycle" not in entries and (key == DEFAULT_KEY or ("format_version" in entries and "params" in entries))
 
 
 def check_output(adata: AnnData, key: str, layer: str | None, is_ours: Callable[[AnnData, str], bool]) -> None:

@@ -1,6 +1,8 @@
 """Simulators with known truth."""
 
+from collections.abc import Sequence
 from importlib.resources import files
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._errors import CcremoverError
-from .._front.options import check_integer, check_positive, get_rng
+from .._front.options import check_choice, check_integer, check_positive, get_rng
 from .._genes.tables import spellings
 from .._linalg.matrix import row_slices
 from .._types import Array, Seed
@@ -17,6 +19,9 @@ FLAGGED_SHARE = 0.08
 MAX_GENES = 19_000
 # Where on the circle the core markers peak.
 PEAKS = {"S": 0.85 * np.pi, "G2M": 1.45 * np.pi}
+# Where S, G2/M and G1 begin, and a place beyond the middle of G1.
+STARTS = np.array([0.55, 1.15, 1.75]) * np.pi
+CORNER = 1.5 * np.array([np.cos(0.15 * np.pi), np.sin(0.15 * np.pi)])
 
 
 def _frame(prefix: str, n: int, **columns: object) -> pd.DataFrame:
@@ -61,6 +66,9 @@ def simulate_counts(
     n_types: int = 4,
     cycle: float = 1.0,
     depth: float = 0.5,
+    rest: Literal["center", "corner"] = "center",
+    phase_lengths: Sequence[float] | None = None,
+    own_programs: float = 0.0,
     rng: Seed = 0,
 ) -> AnnData:
     """Simulate UMI counts of several cell types that cycle at different rates, under real human gene symbols.
@@ -78,6 +86,14 @@ def simulate_counts(
         The strength of the cycle, or 0 for none.
     depth
         The mean count per gene and cell.
+    rest
+        Where resting cells lie. In the `"center"` of the circle they express the markers halfway. In the `"corner"`
+        they hardly express them, and dividing cells loop out from there and back, as in real data.
+    phase_lengths
+        The relative times that a cycling cell spends in G1, S and G2/M, such as `(11, 8, 5)`. By default 4 : 3 : 3.
+    own_programs
+        From 0, where all types share one cycle, to 1, where a type's periodic genes differ as much in their strength
+        and timing as they have in common. The markers then differ half as much.
     rng
         A seed or a generator.
 
@@ -90,6 +106,9 @@ def simulate_counts(
     n_types, depth = check_integer("n_types", n_types, 1, 1000), check_positive("depth", depth)
     if cycle != 0 and check_positive("cycle", cycle) > 10:
         raise CcremoverError(f"`cycle` must be from 0 to 10, not {cycle!r}.")
+    check_choice("rest", rest, ("center", "corner"))
+    if own_programs != 0 and check_positive("own_programs", own_programs) > 1:
+        raise CcremoverError(f"`own_programs` must be from 0 to 1, not {own_programs!r}.")
     generator = get_rng(rng)
     symbols, flagged, marker = _draw_genes(n_genes, generator)
 
@@ -106,16 +125,25 @@ def simulate_counts(
     types = generator.integers(n_types, size=n_cells)
     cycling = generator.random(n_cells) < np.linspace(0.9, 0.2, n_types)[types]
     angle = generator.uniform(0, 2 * np.pi, n_cells)
+    if phase_lengths is not None:
+        angle = _stretched(angle, phase_lengths)
     circle = np.column_stack([np.cos(angle), np.sin(angle)]) * cycling[:, None]
+    if rest == "corner":
+        circle[~cycling] = CORNER
     library = depth * n_genes * generator.lognormal(0, 0.3, n_cells)
+    own = np.zeros((n_types if own_programs else 0, 2, n_genes))
+    own += generator.normal(size=own.shape) * own_programs * amplitude * np.where(is_marker, 0.5, 1) / np.sqrt(2)
+    away = circle - (CORNER if rest == "corner" else 0)  # At rest, the types' programmes add nothing.
 
     blocks = []
     for rows in row_slices(n_cells, n_genes):
         rate = np.exp(base + programs[types[rows]] + circle[rows] @ response)
+        for axis in range(2 if own_programs else 0):
+            rate *= np.exp(own[types[rows], axis] * away[rows, axis, None])
         rate *= (library[rows] / rate.sum(axis=1))[:, None]
         blocks.append(sparse.csr_matrix(generator.poisson(rate).astype(np.float32)))
 
-    phase = np.where(cycling, 1 + np.digitize(angle, [0.55 * np.pi, 1.15 * np.pi, 1.75 * np.pi]) % 3, 0)
+    phase = np.where(cycling, 1 + np.digitize(angle, STARTS) % 3, 0)
     obs = _frame(
         "c",
         n_cells,
@@ -127,6 +155,15 @@ def simulate_counts(
     return AnnData(
         sparse.vstack(blocks, format="csr"), obs=obs, var=pd.DataFrame({"periodic": periodic}, index=symbols)
     )
+
+
+def _stretched(times: Array, lengths: Sequence[float]) -> Array:
+    """Turn even times, from 0 to 2 pi, into angles that dwell in each phase for its length."""
+    if np.shape(lengths) != (3,):
+        raise CcremoverError(f"`phase_lengths` must be three numbers, for G1, S and G2/M, not {lengths!r}.")
+    ends = np.cumsum([0, *(check_positive("phase_lengths", length) for length in lengths)])
+    angles = np.interp(times, 2 * np.pi * ends / ends[-1], [STARTS[-1] - 2 * np.pi, *STARTS])
+    return np.asarray(angles % (2 * np.pi))
 
 
 def _draw_genes(n_genes: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:

@@ -1,101 +1,25 @@
 """Scatter plots of cells."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
 
 from .._errors import CcremoverError, MissingError, listing
-from .._front import access
+from .._front import access, embeddings
 from .._front.comparison import Comparison, correction_names
-from .._front.flags import are_genes
-from .._front.inputs import Values
 from .._front.options import check_choice, check_integer
 from .._front.selection import some_cells
 from .._front.settings import working
 from .._front.slots import DEFAULT_KEY, Fit
-from .._linalg.centered import Centered
-from .._linalg.matrix import LocalMatrix
-from .._linalg.moments import Moments
-from .._linalg.svd import principal_components
 from .._types import Array
 from . import _style as style
-from ._style import Labels, Panels
+from ._look import Look
+from ._style import Panels
 
-MARKERS = "o^sDvPX*"
-MAX_EMBEDDED, MAX_GENES = 10_000, 2000
-
-
-@dataclass(frozen=True)
-class _Look:
-    """How cells are drawn: a colour and a marker each, and the key to them."""
-
-    colors: Array
-    shapes: Array
-    handles: list[Any]
-    scale: ScalarMappable | None
-    title: str | None
-
-    @classmethod
-    def read(cls, adata: AnnData, color: str | None, shape: str | None = None) -> "_Look":
-        colors, handles, scale = np.tile(style.distinct_colors(1), (adata.n_obs, 1)), [], None
-        if color is not None:
-            values = access.get_column(adata, "obs", color, "color")
-            if values.dtype.kind in "fiu":
-                numbers = np.ma.masked_invalid(values.to_numpy(float, na_value=np.nan))
-                scale = ScalarMappable(Normalize(), "viridis")
-                scale.set_cmap(scale.get_cmap().with_extremes(bad=style.MISSING))
-                colors = scale.to_rgba(numbers)
-            else:
-                labels = Labels.read(adata, color, "color")
-                colors, handles = labels.colors[labels.codes], labels.handles()
-        shapes = np.zeros(adata.n_obs, int)
-        if shape is not None:
-            labels = Labels.read(adata, shape, "shape")
-            if len(labels.names) >= len(MARKERS):
-                raise CcremoverError(
-                    f"`shape` can show {len(MARKERS) - 1} groups, not {len(labels.names)}. Use `color`."
-                )
-            shapes = labels.codes
-            handles += [
-                style.dot(f"{labels.title} {n}", style.GREY, m) for n, m in zip(labels.names, MARKERS, strict=False)
-            ]
-        return cls(colors, shapes, handles, scale, None if color is None else style.literal(color))
-
-    @property
-    def width(self) -> float:
-        """The inches that the key takes."""
-        return style.legend_width([handle.get_label() for handle in self.handles]) + (0.9 if self.scale else 0)
-
-    def draw(self, ax: Axes, xy: Array, cells: Array) -> None:
-        """Draw the cells of a mask in random order, so that no group hides another."""
-        order = np.random.default_rng(0).permutation(len(xy))
-        xy, colors, shapes = xy[order], self.colors[cells][order], self.shapes[cells][order]
-        size = float(np.clip(12_000 / len(xy), 0.6, 36))
-        for code in np.unique(shapes):
-            these = shapes == code
-            ax.scatter(
-                xy[these, 0],
-                xy[these, 1],
-                c=colors[these],
-                marker=MARKERS[code],
-                s=size,
-                linewidths=0,
-                rasterized=len(xy) > 2000,
-            )
-
-    def explain(self, ax: Axes) -> None:
-        """Add the legend and the colour bar."""
-        if self.handles:
-            style.side_legend(ax, self.handles, None if self.scale else self.title)
-        if self.scale:
-            ax.figure.colorbar(self.scale, ax=ax, label=self.title, shrink=0.8)
+MAX_EMBEDDED = 10_000
 
 
 def scores(
@@ -130,13 +54,13 @@ def scores(
     -------
     The axes, unless the figure is shown.
     """
-    fit, look = Fit.read(adata, key), _Look.read(adata, color)
+    fit, look = Fit.read(adata, key), Look.read(adata, color)
     if np.shape(components) != (2,):
         raise CcremoverError(f"`components` must be two numbers, such as (1, 2), not {components!r}.")
     x, y = (check_integer("components", c, 1, max(len(fit.names), 2)) - 1 for c in components)
     (panel,) = style.panels(ax, 1, (3.9, 3.6), extra=look.width)
     if not fit.names:
-        style.say_nothing_removed(panel)
+        style.say(panel, style.NOTHING_REMOVED)
         return style.finish(panel, show)
     if len(fit.names) == 1:
         xy = np.column_stack([fit.scores, np.random.default_rng(0).random(adata.n_obs)])
@@ -190,7 +114,7 @@ def embedding(
     """
     access.check_adata(adata)
     look, titles = (
-        _Look.read(adata, color, shape),
+        Look.read(adata, color, shape),
         [style.UNCORRECTED, *map(style.literal, correction_names(corrected))],
     )
     if isinstance(basis, str):
@@ -198,7 +122,7 @@ def embedding(
         cells = some_cells(adata.n_obs, MAX_EMBEDDED)
         with working("embedding"):
             compared = Comparison.read(adata, corrected, layer)
-            sources, genes = [compared.before, *compared.after], _variable_genes(compared.before)
+            sources, genes = [compared.before, *compared.after], embeddings.variable_genes(compared.before)
             points = [_embed(source.matrix.take(genes, cells, np.float32), basis) for source in sources]
         prefixes = ["PC" if basis == "pca" else "UMAP"] * len(titles)
     elif len(basis) == len(titles) and all(name in adata.obsm for name in basis):
@@ -214,21 +138,8 @@ def embedding(
     return style.finish(axes, show)
 
 
-def _variable_genes(values: Values) -> Array:
-    adata = values.adata
-    if (
-        "highly_variable" in adata.var.columns
-        and (mask := access.get_mask(adata, "highly_variable", "basis")).sum() > 1
-    ):
-        return np.flatnonzero(mask)
-    genes = np.flatnonzero(is_gene if (is_gene := are_genes(adata)).any() else ~is_gene)
-    return np.sort(genes[np.argsort(-values.moments.sd[genes], kind="stable")[:MAX_GENES]])
-
-
 def _embed(values: Array, basis: str) -> Array:
-    matrix, k = LocalMatrix(values), 2 if basis == "pca" else min(30, *values.shape)
-    data = Centered.of(matrix, Moments(matrix))
-    coordinates, _ = principal_components(data, np.arange(values.shape[1]), k, np.random.default_rng(0))
+    coordinates = embeddings.components(values, 2 if basis == "pca" else 30)
     if basis == "pca":
         return coordinates
     work = AnnData(coordinates.astype(np.float32))

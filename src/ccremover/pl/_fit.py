@@ -10,7 +10,7 @@ from .._front.access import get_mask
 from .._front.options import check_integer
 from .._front.slots import DEFAULT_KEY, Fit
 from .._types import Array
-from ._style import ACCENT, GREY, Panels, distinct_colors, finish, panels, say_nothing_removed, side_legend
+from ._style import ACCENT, GREY, NOTHING_REMOVED, Panels, distinct_colors, finish, panels, say, side_legend
 from ._values import readable_names
 
 MAX_NAMED = 20
@@ -105,7 +105,7 @@ def loadings(
     names = dict(zip(top, readable_names(adata, top, gene_symbols), strict=True))
     (panel,) = panels(ax, 1, (4.6, 4.2))
     if not fit.names:
-        say_nothing_removed(panel)
+        say(panel, NOTHING_REMOVED)
         return finish(panel, show)
     values = fit.loadings[:, column]
     x = flagged + np.random.default_rng(0).uniform(-0.35, 0.35, len(values))

@@ -27,7 +27,7 @@ PALETTE = (
 )
 ACCENT, GREY, MISSING = "#D55E00", "#8C8C8C", "#D3D3D3"
 MAX_CATEGORIES = 60
-UNCORRECTED = "uncorrected"
+UNCORRECTED, NOTHING_REMOVED = "uncorrected", "No component was removed"
 
 
 def panels(
@@ -57,9 +57,9 @@ def finish(result: T, show: bool | None) -> T | None:
     return result
 
 
-def say_nothing_removed(ax: Axes) -> None:
+def say(ax: Axes, text: str) -> None:
     """Fill a panel that has nothing to draw."""
-    ax.text(0.5, 0.5, "No component was removed", ha="center", va="center", transform=ax.transAxes)
+    ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes)
     ax.set_axis_off()
 
 

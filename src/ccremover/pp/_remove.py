@@ -4,13 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Literal
 
-import numpy as np
 from anndata import AnnData
 from scanpy import logging as log
 
 from .._front import access, checks, inputs, slots
 from .._front.flags import DEFAULT_FLAG
-from .._front.options import check_choice, check_integer, check_positive, get_rng
+from .._front.options import check_choice, check_integer, check_positive, get_rng, storable_seed
 from .._front.settings import working
 from .._linalg.corrected import corrected_array, require_room
 from .._methods.problem import Options
@@ -147,7 +146,7 @@ def remove_cell_cycle(
 
     params = {"method": method, "flag": flag, "layer": layer, "batch_key": batch_key, **asdict(options[0])}
     params["mask_var"] = mask_var if mask_var is None or isinstance(mask_var, str) else "<array>"
-    params["rng"] = int(rng) if isinstance(rng, int | np.integer) and rng < 2**63 else None
+    params["rng"] = storable_seed(rng)
     adata = access.destination(adata, copy=copy)
     if not data.annotation.stored:
         data.annotation.write(adata, flag)

@@ -1,0 +1,112 @@
+"""The cycle's plane: each cell's level of the S and of the G2/M markers, estimated from all flagged genes."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from sklearn.utils.extmath import randomized_svd
+
+from ..._types import Array
+from .presence import beyond_depth
+from .sample import Sample, Scaling
+
+ROUNDS = 3
+N_TRUSTED = 200
+# A gene counts less for variance that follows the control genes' leading axes, such as cell type.
+N_AXES, AXIS_PENALTY = 10, 5
+# An axis stands this far above the noise. Its effect on the scores is chance up to this many times the expected square.
+OVER_EDGE, CHANCE_MARGIN = 1.1, 3
+# Keeps an axis that few flagged genes tell from being cancelled at a great cost in noise.
+RIDGE = 0.3
+# A cell's noise is measured on its own genes, and mixed with this share of the typical noise.
+TYPICAL_SHARE = 0.3
+
+
+@dataclass(frozen=True)
+class Plane:
+    """`position = z @ weights`, and `z` is about `position @ loadings.T`."""
+
+    scaling: Scaling
+    weights: Array
+    loadings: Array
+    typical_noise: Array = field(default_factory=lambda: np.zeros((2, 2)))
+
+    def place(self, z: Array) -> tuple[Array, Array]:
+        """Return positions, and their 2 x 2 covariances from how much each cell's genes disagree."""
+        position = z @ self.weights
+        pairs = (self.weights[:, :, None] * self.weights[:, None, :]).reshape(-1, 4)
+        own = ((z - position @ self.loadings.T) ** 2 @ pairs).reshape(-1, 2, 2)
+        return position, (1 - TYPICAL_SHARE) * own + TYPICAL_SHARE * self.typical_noise
+
+
+def learn_plane(sample: Sample) -> tuple[Plane, Array]:
+    """Weigh the flagged genes by how closely they follow the markers. Also returns the sample's genes that it uses."""
+    root, genes = np.sqrt(sample.weights / len(sample.z))[:, None], np.flatnonzero(sample.flagged)
+    z = (sample.z - sample.mean(sample.z).astype(np.float32)) * root.astype(np.float32)
+    controls, z, markers = z[:, ~sample.flagged], z[:, genes].astype(np.float64), sample.markers[genes]
+    axes = _leading_axes(controls)
+    weights = start = _without_chance(markers, z, axes)
+    for _ in range(ROUNDS):
+        weights = _without_chance(_reweighted(weights, markers, z, axes), z, axes)
+    share = _evidence(sample)
+    weights = share * weights + (1 - share) * start
+    plane = Plane(sample.scaling[genes], weights, np.linalg.lstsq(z @ weights, z, rcond=None)[0].T)
+    typical = np.median(plane.place(sample.z[:, genes])[1], axis=0) / (1 - TYPICAL_SHARE)
+    most = 0.9 * np.sqrt(np.diag(typical).prod())  # The medians of the entries need not make a covariance.
+    typical[0, 1] = typical[1, 0] = np.clip(typical[0, 1], -most, most)
+    return replace(plane, typical_noise=typical + 1e-6 * np.eye(2)), genes
+
+
+def _reweighted(weights: Array, markers: Array, z: Array, axes: Array) -> Array:
+    """Score the cells, and weigh each gene anew by its loadings. The columns of z have length 1 or less."""
+    (n, p), variance = z.shape, (z**2).sum(axis=0) + 1e-12
+    values, vectors = np.linalg.eigh((scores := z @ weights).T @ scores)
+    whiten = vectors / np.sqrt(np.maximum(values, 1e-9 * values[-1]))
+    scores, seen = scores @ whiten, z.T @ scores @ whiten
+    noise = np.maximum(variance - (seen**2).sum(axis=1), 0.1 * variance)
+    loadings = seen - weights @ whiten * noise[:, None]  # Less the gene's own noise in the scores.
+    explained = (loadings**2).sum(axis=1) / variance
+    background = max(np.sort(explained)[-N_TRUSTED - 1] if p > N_TRUSTED else 0, 4 / n)
+    others = np.linalg.qr(axes - scores @ (scores.T @ axes))[0]
+    foreign = np.maximum(((others.T @ z) ** 2).sum(axis=0) - noise * others.shape[1] / n, 0)
+    trust = (explained / (explained + background)) ** 2 / (np.maximum(noise, 0.3) + AXIS_PENALTY * foreign)
+    trusted = loadings * trust[:, None]
+    return np.asarray(trusted @ np.linalg.pinv(loadings.T @ trusted) @ loadings.T @ markers)
+
+
+def _without_chance(weights: Array, z: Array, axes: Array) -> Array:
+    """Make the weights blind to what cell types do to the scores by chance.
+
+    A type that divides more moves the genes as the cycle does, and that stays. One that merely has some markers high
+    and others low moves the scores no more than its scatter over the genes predicts, and that is cancelled.
+    """
+    scores, on_axes = z @ weights, z.T @ axes
+    effects = weights.T @ on_axes
+    # Loadings within types, for the most part: an axis that is the cycle itself must not take them all.
+    within = scores - 0.9 * axes @ effects.T
+    loadings = z.T @ within @ np.linalg.pinv(scores.T @ within)
+    scatter = on_axes - loadings @ effects
+    chance = ((weights**2).T @ scatter**2).sum(axis=0)
+    artefacts = effects * np.minimum(CHANCE_MARGIN * chance / ((effects**2).sum(axis=0) + 1e-300), 1)
+    scatter -= loadings @ np.linalg.lstsq(loadings, scatter, rcond=1e-8)[0]
+    tells_axes = scatter @ np.linalg.inv(scatter.T @ scatter + RIDGE * np.eye(axes.shape[1]))
+    return np.asarray(weights - tells_axes @ artefacts.T)
+
+
+def _leading_axes(z: Array) -> Array:
+    k = min(N_AXES, len(z) // 20, z.shape[1] // 10)
+    if not k:
+        return np.zeros((len(z), 0))
+    axes, values, _ = randomized_svd(z, k, random_state=0)
+    edge = np.sqrt((z**2).sum() / z.size) * (np.sqrt(z.shape[0]) + np.sqrt(z.shape[1]))  # What noise reaches.
+    return np.asarray(axes[:, values > OVER_EDGE * edge], np.float64)
+
+
+def _evidence(sample: Sample) -> Array:
+    """Return, from 0 to 1, how far each phase's markers agree in many cells. Weights from one or two would be noise."""
+    shares = []
+    for column in sample.markers.T:
+        z = beyond_depth(sample, np.flatnonzero(column))
+        agreement = z.sum(axis=1) ** 2 - (z**2).sum(axis=1)
+        t = max(agreement.sum(), 0) / (np.linalg.norm(agreement) + 1e-300)
+        shares.append(t**2 / (t**2 + 2))
+    return np.array(shares)

@@ -1,0 +1,108 @@
+"""The working set: the few cells and genes that the model is learned on, taken in one pass."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._linalg.blocks import Block, add_to
+from ..._linalg.matrix import Partial
+from ..._linalg.moments import Moments
+from ..._types import Array
+from ..matching import expression_level
+from ..measures import within_groups
+from ..problem import Problem
+
+MAX_CELLS = 15_000
+MAX_FLAGGED, MAX_CONTROLS = 2000, 600
+MIN_PER_BATCH = 300
+# A gene's scale is at least this share of a typical marker's, and no value counts for more than CLIP times its scale.
+# Otherwise one count of a rare gene would outweigh all the others.
+MIN_SCALE, CLIP = 0.25, 5
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Turns some genes' values into clipped z-scores around each batch's means."""
+
+    genes: Array
+    means: Array
+    scale: Array
+
+    def __getitem__(self, which: Array) -> "Scaling":
+        return Scaling(self.genes[which], self.means[:, which], self.scale[which])
+
+    def apply(self, block: Block, batches: Array, rows: Array | None = None) -> Array:
+        """Return the z-scores of a block, or of some of its rows."""
+        z = add_to(-self.means[batches if rows is None else batches[rows]], block, self.genes, rows)
+        z /= self.scale
+        return np.asarray(z.clip(-CLIP, CLIP, out=z))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Cells x genes z-scores. Each cell has a weight, with mean 1, that undoes its chance of being taken."""
+
+    z: Array
+    weights: Array
+    batches: Array
+    depth: Array
+    scaling: Scaling
+    flagged: Array
+    markers: Array  # Genes x 2: each column averages the markers of S or of G2/M.
+
+    def mean(self, values: Array) -> Array:
+        """Average over the cells."""
+        return np.asarray(self.weights @ values / len(self.weights))
+
+
+def _log_depth(moments: Moments) -> Array:
+    """Return the log of each cell's number of detected genes, less its batch's mean."""
+    return within_groups(np.log1p(moments.rows["nonzero"])[:, None], moments.groups)[:, 0].astype(np.float32)
+
+
+def take(problem: Problem, rng: np.random.Generator) -> Sample:
+    """Take all cells or, of many, a sample that favours small batches and cells with high markers."""
+    moments, level = problem.moments, np.zeros(len(problem.flagged))
+    level[problem.used] = expression_level(moments, problem.used)
+    flagged = problem.genes(problem.flagged)
+    flagged = flagged[np.argsort(-np.where(problem.markers, np.inf, level)[flagged], kind="stable")[:MAX_FLAGGED]]
+    genes = np.concatenate([flagged, _controls(problem, level)])
+    sd = moments.norm / np.sqrt(moments.n)
+    scale = np.hypot(sd[genes], MIN_SCALE * np.median(sd[problem.markers]))
+    scaling = Scaling(genes, moments.group_means[:, genes].astype(np.float32), scale.astype(np.float32))
+    markers = np.column_stack([problem.markers[genes] & (problem.phases[genes] == phase) for phase in ("S", "G2M")])
+    markers = markers / markers.sum(axis=0)
+
+    per_batch = min(MIN_PER_BATCH, MAX_CELLS / len(moments.sizes))
+    rates = np.maximum(MAX_CELLS / moments.n, per_batch / moments.sizes)
+    is_marker = markers.any(axis=1)
+    shared = scaling, scaling[is_marker], markers[is_marker], rates
+    rows = problem.data.matrix.reduce(
+        _take, shared, moments.groups, rng.random(moments.n, np.float32), _log_depth(moments)
+    ).rows
+    chance, batches, depth = rows[:, :3].T.astype(np.float64)
+    weights = 1 / chance / np.mean(1 / chance)
+    return Sample(rows[:, 3:], weights, batches.astype(np.intp), depth, scaling, problem.flagged[genes], markers)
+
+
+def _controls(problem: Problem, level: Array) -> Array:
+    """Choose the unflagged genes that are nearest to the markers in expression, as many for each."""
+    pool = problem.genes(problem.control)
+    wanted = level[problem.genes(problem.markers)]
+    pool = pool[np.argsort(level[pool], kind="stable")]
+    width = max(MAX_CONTROLS // len(wanted), 1)
+    starts = (np.searchsorted(level[pool], wanted) - width // 2).clip(0, max(len(pool) - width, 0))
+    near = np.unique(starts[:, None] + np.arange(width))
+    return np.asarray(pool[near[near < len(pool)]])
+
+
+def _take(
+    block: Block, shared: tuple[Scaling, Scaling, Array, Array], batches: Array, luck: Array, depth: Array
+) -> Partial:
+    scaling, of_markers, markers, rates = shared
+    # The squared scores average under 2, so the sample stays small, and rare dividing cells have the largest.
+    scores = of_markers.apply(block, batches) @ markers
+    chance = np.minimum(rates[batches] * (1 + 2 * (scores**2).sum(axis=1)), 1)
+    rows = np.flatnonzero(luck < chance)
+    about = np.column_stack([chance, batches, depth])[rows].astype(np.float32)
+    return Partial(rows=np.hstack([about, scaling.apply(block, batches, rows)]))

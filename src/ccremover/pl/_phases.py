@@ -1,0 +1,220 @@
+"""Plots of the cells' phases and angles."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.ticker import PercentFormatter
+
+from .._errors import CcremoverError, MissingError
+from .._front.access import get_column
+from .._front.inputs import Values
+from .._front.phases import COLORS, DEFAULT_KEY, Phases
+from .._front.selection import find_genes, some_of_each
+from .._front.settings import working
+from .._methods.phase.dial import PEAKS, PHASES, REST_ANGLE, STARTS
+from .._types import Array
+from . import _style as style
+from ._look import Look
+from ._style import Labels, Panels
+from ._values import readable_names
+
+N_GENES, MAX_GENES, CELLS_PER_PHASE = 6, 24, 3000
+# The curves average over about 20 degrees to either side, where at least this many cells lie.
+CONCENTRATION, MIN_CELLS = 8, 2
+TURN = 2 * np.pi
+MIDDLES = np.array([REST_ANGLE, *PEAKS])
+NO_CYCLE = "No cells were found to divide"
+
+# Through each phase's colour at its middle, and closed in the grey of G1.
+_STOPS = {0: COLORS[0], 0.2: COLORS[0], 0.5: "#56B4E9", 0.8: COLORS[1], 1.1: "#8E4A9E", 1.4: COLORS[2], 1.7: "#E6B460"}
+WHEEL = LinearSegmentedColormap.from_list("cell_cycle", [(x / 2, c) for x, c in (_STOPS | {2: COLORS[0]}).items()])
+
+
+def phase(
+    adata: AnnData,
+    color: str | None = None,
+    *,
+    key: str = DEFAULT_KEY,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot the cells in the cycle's plane, round which they move anticlockwise, with the phases marked.
+
+    Parameters
+    ----------
+    adata
+        An object with the results of :func:`~ccremover.tl.phase`.
+    color
+        A column of `adata.obs`. By default the angle, on a colour map whose ends meet.
+    key
+        The `key_added` of :func:`~ccremover.tl.phase`.
+    ax
+        The axes to draw in.
+    show
+        Whether to show the figure. By default, `scanpy.settings.autoshow` decides.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+    """
+    placed, by_angle = Phases.read(adata, key), color in (None, f"{key}_angle")
+    look = Look.on_scale(placed.angle, "angle", WHEEL, (0, TURN)) if by_angle else Look.read(adata, color)
+    (panel,) = style.panels(ax, 1, (3.9, 3.8), extra=look.width)
+    if not placed.has_cycle:
+        style.say(panel, NO_CYCLE)
+        return style.finish(panel, show)
+    look.draw(panel, placed.plane, np.ones(adata.n_obs, bool))
+    reach = 1.2 * np.linalg.norm(placed.plane, axis=1).max()
+    for start, middle, name in zip(STARTS[[2, 0, 1]], MIDDLES, PHASES, strict=True):
+        panel.plot(*np.outer([np.cos(start), np.sin(start)], [0, reach]), color=style.GREY, linewidth=0.7, zorder=0)
+        where = 0.92 * reach * np.cos(middle), 0.92 * reach * np.sin(middle)
+        panel.annotate(name, where, ha="center", va="center", weight="bold")
+    panel.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", xticks=[], yticks=[])
+    panel.spines[:].set_visible(False)
+    if (bar := look.explain(panel)) and by_angle:
+        bar.set_ticks([0, *STARTS, TURN], labels=["0", *(f"{s / np.pi:g}π, {n}" for s, n in _starts()), "2π"])
+    return style.finish(panel, show)
+
+
+def _starts() -> list[tuple[float, str]]:
+    return [(start, f"{name} begins") for start, name in zip(STARTS, (*PHASES[1:], PHASES[0]), strict=True)]
+
+
+def phase_genes(
+    adata: AnnData,
+    genes: str | Sequence[str] | None = None,
+    *,
+    key: str = DEFAULT_KEY,
+    layer: str | None = None,
+    gene_symbols: str | None = None,
+    ax: Axes | Panels | None = None,
+    show: bool | None = None,
+) -> list[Axes] | None:
+    """Plot genes along the angle, each with its smooth curve, for at most 3,000 random cells of each phase.
+
+    Parameters
+    ----------
+    adata
+        An object with the results of :func:`~ccremover.tl.phase`.
+    genes
+        The genes to show. By default six that cycle most clearly, from several phases, in the order of their peaks.
+    key
+        The `key_added` of :func:`~ccremover.tl.phase`.
+    layer
+        The values to show, such as a corrected layer. By default those that the phases were found from.
+    gene_symbols
+        A column of `adata.var` with the genes' names. By default the one that the phases were found with.
+    ax
+        The axes to draw in, one for each gene.
+    show
+        Whether to show the figure. By default, `scanpy.settings.autoshow` decides.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+    """
+    placed = Phases.read(adata, key)
+    gene_symbols = gene_symbols or placed.params.get("gene_symbols")
+    values = Values.read(adata, placed.params.get("layer") if layer is None else layer)
+    named = None if genes is None else find_genes(adata, genes, gene_symbols)
+    if named is not None and len(named) > MAX_GENES:
+        raise CcremoverError(f"This plot has room for {MAX_GENES} genes, not {len(named):,}. Name fewer.")
+    if not placed.has_cycle:
+        axes = style.panels(ax, 1 if ax is None else np.size(np.asarray(ax, object)), (3.9, 2.2))
+        for panel in axes:
+            style.say(panel, NO_CYCLE)
+        return style.finish(axes, show)
+    chosen, cells = _clearest(adata, key) if named is None else named, some_of_each(placed.codes, CELLS_PER_PHASE)
+    with working("genes"):
+        levels = values.matrix.take(chosen, cells)
+    angle, codes = placed.angle[cells], placed.codes[cells]
+    grid, curves = _smooth(angle, levels, np.bincount(placed.codes)[codes] / np.bincount(codes)[codes])
+    axes = style.panels(ax, len(chosen), (2.9, 2.2), n_columns=3)
+    size, colors = float(np.clip(3000 / len(angle), 1, 14)), np.array(COLORS)[codes]
+    for panel, name, y, curve in zip(
+        axes, readable_names(adata, chosen, gene_symbols), levels.T, curves.T, strict=True
+    ):
+        panel.scatter(angle, y, c=colors, s=size, linewidths=0, alpha=0.7, rasterized=len(angle) > 2000)
+        panel.plot(grid, curve, color="black")
+        panel.set(title=name, xlim=(0, TURN), xlabel="angle", ylabel="expression")
+        panel.set_xticks([0, np.pi, TURN], ["0", "π", "2π"])
+        panel.margins(y=0.15)
+        panel.set_ylim(bottom=y.min() - 0.04 * (np.ptp(y) or 1))
+        edges = [0, *STARTS, TURN]
+        for left, right, label in zip(edges, edges[1:], (*PHASES, PHASES[0]), strict=False):
+            panel.axvline(right, color=style.MISSING, linewidth=0.7, zorder=0)
+            panel.text((left + right) / 2 / TURN, 0.99, label, ha="center", va="top", size=8, transform=panel.transAxes)
+    return style.finish(axes, show)
+
+
+def _clearest(adata: AnnData, key: str) -> Array:
+    if not {f"{key}_peak", f"{key}_r2"} <= set(adata.var.columns):
+        raise MissingError(
+            f"adata.var lacks the genes' {key}_peak and {key}_r2. Name some `genes`, or run `ccr.tl.phase`."
+        )
+    peak, r2 = (get_column(adata, "var", f"{key}_{name}", "key").to_numpy(float) for name in ("peak", "r2"))
+    order = np.argsort(-np.nan_to_num(r2), kind="stable")
+    # A gene counts less for each clearer one of its phase, or G2/M would take all places.
+    in_phase = np.eye(3)[np.digitize(peak[order], STARTS) % 3]
+    chosen = order[np.argsort(-r2[order] / (in_phase.cumsum(axis=0) * in_phase).sum(axis=1) ** 0.5)[:N_GENES]]
+    return np.asarray(chosen[np.argsort((peak[chosen] - REST_ANGLE) % TURN)])
+
+
+def _smooth(angle: Array, levels: Array, weights: Array) -> tuple[Array, Array]:
+    """Average each gene round the circle, in narrow bins first, so that the many resting cells count as one."""
+    grid = np.linspace(0, TURN, 121)
+    bins = np.unique((angle * 60 / TURN).astype(int), return_inverse=True)[1]
+    sizes = np.bincount(bins, weights)[bins]
+    kernel = np.exp(CONCENTRATION * (np.cos(grid[:, None] - angle) - 1))
+    weighted = kernel * weights / np.maximum(sizes, np.median(np.bincount(bins, weights)))
+    curves = weighted @ levels / weighted.sum(axis=1, keepdims=True)
+    return grid, np.where(kernel.sum(axis=1, keepdims=True) >= MIN_CELLS, curves, np.nan)
+
+
+def phase_shares(
+    adata: AnnData,
+    groupby: str | None = None,
+    *,
+    key: str = DEFAULT_KEY,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot the share of each group's cells in each phase.
+
+    Parameters
+    ----------
+    adata
+        An object with the results of :func:`~ccremover.tl.phase`.
+    groupby
+        A column of `adata.obs`, such as clusters or samples. By default all cells are one group.
+    key
+        The `key_added` of :func:`~ccremover.tl.phase`.
+    ax
+        The axes to draw in.
+    show
+        Whether to show the figure. By default, `scanpy.settings.autoshow` decides.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+    """
+    placed, calls = Phases.read(adata, key), Labels.read(adata, f"{key}_phase", "key")
+    labels = None if groupby is None else Labels.read(adata, groupby, "groupby")
+    groups, names = (labels.codes.astype(np.intp), labels.names) if labels else (np.zeros(adata.n_obs, int), ["all"])
+    shares, sizes = placed.shares(groups, len(names)), np.bincount(groups[groups >= 0], minlength=len(names))
+    ticks = [f"{name} ({size:,})" for name, size in zip(names, sizes, strict=True)]
+    colors = dict(zip(PHASES, COLORS, strict=True)) | dict(zip(calls.names, calls.colors, strict=False))
+    (panel,) = style.panels(ax, 1, (4.2, 0.9 + 0.24 * len(names)), extra=0.075 * max(map(len, ticks), default=0))
+    left = np.zeros(len(names))
+    for code in (1, 2, 0):  # The dividing cells start at the axis, where small shares can be compared.
+        panel.barh(range(len(names)), shares[:, code], left=left, color=colors[PHASES[code]], label=PHASES[code])
+        left = left + shares[:, code]
+    panel.set_yticks(range(len(names)), ticks)
+    panel.set(xlim=(0, 1), ylim=(len(names) - 0.4, -0.6), xlabel="share of cells")
+    panel.set_ylabel(f"{labels.title} (cells)" if labels else "")
+    panel.xaxis.set_major_formatter(PercentFormatter(1))
+    style.side_legend(panel, panel.containers)
+    return style.finish(panel, show)

@@ -1,0 +1,138 @@
+"""Whether the cycle shapes an embedding and its clusters."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scanpy import logging as log
+
+from .._errors import CcremoverError, listing
+from .._front import access, embeddings, inputs, phases
+from .._front.flags import DEFAULT_FLAG
+from .._front.options import check_key
+from .._front.phases import Phases
+from .._front.selection import some_of_each
+from .._front.settings import working
+from .._methods.phase import influence
+from .._methods.phase.dial import PHASES
+from .._types import Array
+
+MAX_CELLS, MIN_PER_GROUP, MAX_GROUPS = 10_000, 100, 1000
+N_COMPONENTS = 30
+NOTABLE = 0.05
+
+
+def diagnose(
+    adata: AnnData, groupby: str | None = None, *, use_rep: str = "X_pca", key: str = phases.DEFAULT_KEY
+) -> pd.DataFrame:
+    """Tell whether the cycle shapes an embedding and its clusters, and so whether to remove it.
+
+    It serves before and after a correction, and does not change `adata`. The verdict goes to scanpy's log, where it
+    shows by default if the cycle matters. :doc:`/phases` explains how to read the result.
+
+    Parameters
+    ----------
+    adata
+        Cells by genes, with an embedding. Without the results of :func:`~ccremover.tl.phase`, that is run on `X`.
+    groupby
+        A column of `adata.obs` with clusters or cell types. Cells without a label get no row.
+    use_rep
+        The embedding, in `adata.obsm`. One of under 8 dimensions, such as a UMAP, is judged with the help of a PCA of
+        the expression values, which is made here.
+    key
+        The `key_added` of :func:`~ccremover.tl.phase`.
+
+    Returns
+    -------
+    A table with a row for each group, or the one row `"all"`:
+
+    `n_cells`, `G1`, `S`, `G2M`
+        The group's cells, and their share in each phase.
+    `neighbors_by_phase`
+        The share of a cell's 15 nearest neighbours that are in its own phase, beyond the share that cells of its kind
+        would be by chance. It is near 0 if the cycle plays no part, and 0.2 to 0.4 if it sorts the cells.
+    `cycle_driven`
+        Whether the group stands apart mainly because of the cycle. A type that merely divides more does not.
+
+    `attrs["neighbors_by_phase"]` is that share over all cells, and `attrs["verdict"]` is the sentence that is logged.
+    Neighbours are found among about 10,000 random cells, with at least 100 from each group.
+
+    Examples
+    --------
+    >>> import scanpy as sc, ccremover as ccr
+    >>> adata = ccr.datasets.simulate_counts(600, 2000)
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> sc.pp.pca(adata, 20)
+    >>> ccr.tl.diagnose(adata, "type")["cycle_driven"].tolist()
+    [False, False, False, False]
+    """
+    access.check_adata(adata)
+    check_key("key", key)
+    inputs.read_batches(adata, None)  # Refuses too few cells.
+    groups, names = _read_groups(adata, groupby)
+    sizes = np.bincount(groups)
+    cells = some_of_each(
+        groups, np.maximum(sizes * MAX_CELLS / adata.n_obs, min(MIN_PER_GROUP, MAX_CELLS / len(sizes)))
+    )
+    embedding, taken = embeddings.read(adata, use_rep, cells), groups[cells]
+    with working("diagnosing"):
+        placed = _phases(adata, key)
+        excess, driven = np.zeros(len(taken)), np.zeros(len(sizes), bool)
+        if placed.has_cycle:
+            rich = embedding if embedding.shape[1] >= influence.MIN_DIMENSIONS else _own_pca(adata, placed, cells)
+            features = np.column_stack([placed.plane, placed.activity])[cells]
+            found = influence.measure(embedding, rich, placed.codes[cells], features, taken)
+            excess, driven = found.excess, found.driven
+
+    by_group = np.bincount(taken, excess) / np.bincount(taken)
+    columns = {"n_cells": sizes, **dict(zip(PHASES, placed.shares(groups, len(sizes)).T, strict=True))}
+    table = pd.DataFrame(columns | {"neighbors_by_phase": by_group.clip(0), "cycle_driven": driven})
+    table = table.iloc[: len(names)].set_axis(names)
+    overall = max(float(by_group @ sizes) / adata.n_obs, 0.0)
+    matters, verdict = _verdict(table, overall, use_rep, groupby, has_cycle=placed.has_cycle)
+    table.attrs = {"neighbors_by_phase": overall, "verdict": verdict}
+    (log.warning if matters else log.info)(verdict)
+    return table
+
+
+def _read_groups(adata: AnnData, groupby: str | None) -> tuple[Array, pd.Index]:
+    """Return each cell's group, and the groups' names. Unlabelled cells come last, in a group without a name."""
+    if groupby is None:
+        return np.zeros(adata.n_obs, np.intp), pd.Index(["all"])
+    column = access.get_column(adata, "obs", groupby, "groupby")
+    labels = pd.Categorical(column.where(access.get_groups(adata, groupby, "groupby") >= 0)).remove_unused_categories()
+    if not 0 < (n := len(labels.categories)) <= min(MAX_GROUPS, adata.n_obs // 2):
+        raise CcremoverError(
+            f"adata.obs[{groupby!r}] has {n:,} different labels for {adata.n_obs:,} cells. `groupby` must name a "
+            f"column of clusters or cell types, and of {MAX_GROUPS:,} at most."
+        )
+    return np.where(labels.codes < 0, n, labels.codes.astype(np.intp)), labels.categories.rename(groupby)
+
+
+def _phases(adata: AnnData, key: str) -> Phases:
+    if key != phases.DEFAULT_KEY or phases.is_stored(adata, key):
+        return Phases.read(adata, key)
+    data = inputs.resolve(inputs.Values.read(adata, None), DEFAULT_FLAG)
+    return Phases.of(phases.compute(data, np.random.default_rng(0)))
+
+
+def _own_pca(adata: AnnData, placed: Phases, cells: Array) -> Array:
+    values = inputs.Values.read(adata, placed.params.get("layer"))
+    return embeddings.components(values.matrix.take(embeddings.variable_genes(values), cells, np.float32), N_COMPONENTS)
+
+
+def _verdict(
+    table: pd.DataFrame, overall: float, use_rep: str, groupby: str | None, *, has_cycle: bool
+) -> tuple[bool, str]:
+    """Return whether the cycle matters, and the sentence that says so."""
+    if not has_cycle:
+        return False, "No cells were found to divide, so there is no cell cycle to remove."
+    driven = table.index[table["cycle_driven"]]
+    text = f"The cell cycle explains {overall:.0%} of the neighbours in {use_rep}"
+    if len(driven):
+        text += f" and drives {len(driven)} of the {len(table)} groups of {groupby!r} ({listing(driven, 8)})"
+    elif groupby is not None:
+        text += f" and drives none of the groups of {groupby!r}"
+    if matters := len(driven) > 0 or overall >= NOTABLE:
+        return matters, f"{text}, so remove it unless proliferation is what you study."
+    return matters, f"{text}, so there is little to gain from removing it."

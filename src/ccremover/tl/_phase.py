@@ -1,0 +1,99 @@
+"""Each cell's place in the cycle."""
+
+import numpy as np
+from anndata import AnnData
+from scanpy import logging as log
+
+from .._front import access, inputs, phases
+from .._front.flags import DEFAULT_FLAG
+from .._front.options import check_choice, get_rng, storable_seed
+from .._front.settings import working
+from .._types import Seed
+
+
+def phase(
+    adata: AnnData,
+    *,
+    flag: str = DEFAULT_FLAG,
+    layer: str | None = None,
+    gene_symbols: str | None = None,
+    batch_key: str | None = None,
+    key_added: str = phases.DEFAULT_KEY,
+    progress: bool | None = None,
+    rng: Seed = 0,
+    copy: bool = False,
+) -> AnnData | None:
+    """Find which cells divide, and where in the cycle each one is.
+
+    It needs no labels, no earlier fit and no control genes. Cells at rest are called G1, and so are all cells if
+    nothing divides. The input may be dense, sparse, backed or a Dask array, and is read three times.
+    :doc:`/phases` explains how to read the result.
+
+    Parameters
+    ----------
+    adata
+        Cells by genes, log-normalised, and best with all genes.
+    flag
+        A boolean column of `adata.var` that marks the cell-cycle genes, among them at least 3 markers of S and 3 of
+        G2/M. The bundled genes are used if the default is absent.
+    layer
+        The layer to read, instead of `X`.
+    gene_symbols
+        A column of `adata.var` that holds the genes' names.
+    batch_key
+        A column of `adata.obs`. Batches are laid on one another by their resting cells or, if they have none, by the
+        middle of their cycle.
+    key_added
+        The start of the names of the slots to write. Slots that this function did not write are never replaced.
+    progress
+        Whether to show a progress bar. By default, one appears after two seconds.
+    rng
+        A seed or a generator, for the test and for the cells that a large input is learned on.
+    copy
+        Return a copy instead of writing to `adata`.
+
+    Returns
+    -------
+    `None`, or the copy. With the default `key_added`, writes:
+
+    `obs["cycle_phase"]`
+        `"G1"`, `"S"` or `"G2M"`.
+    `obs["cycle_angle"]`
+        Radians from 0 to 2π, forward in time. S begins at 0.5π, G2/M at 1.1π and G1 at 1.7π. Rest is at 0.1π.
+    `obs["cycle_activity"]`
+        How far the cell is from rest: near 0 at rest, and 2 to 5 in dividing cells.
+    `obs["cycle_confidence"]`
+        The probability of the call.
+    `obsm["cycle"]`
+        The cells in the cycle's plane, with the middle of the cycle at the origin.
+    `var["cycle_peak"]`, `var["cycle_r2"]`
+        The angle at which each gene is highest, and the share of its variance that the cycle explains.
+    `uns["cycle"]`
+        `has_cycle` and `params`.
+
+    Examples
+    --------
+    >>> import scanpy as sc, ccremover as ccr
+    >>> adata = ccr.datasets.simulate_counts(500, 2000, rest="corner")
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> ccr.tl.phase(adata)
+    >>> set(adata.obs["cycle_phase"][~adata.obs["cycling"]])
+    {'G1'}
+    """
+    access.check_writable(adata, copy=copy)
+    check_choice("progress", progress, (True, False, None))
+    generator = get_rng(rng)
+    phases.check_output(adata, key_added)
+    values = inputs.Values.read(adata, layer, inputs.read_batches(adata, batch_key))
+    data = inputs.resolve(values, flag, gene_symbols=gene_symbols)
+
+    start = log.info("placing the cells in the cycle")
+    with working("phases", progress):
+        placement = phases.compute(data, generator)
+    adata = access.destination(adata, copy=copy)
+    params = {"flag": flag, "layer": layer, "gene_symbols": gene_symbols, "batch_key": batch_key}
+    phases.write(adata, key_added, placement, params | {"rng": storable_seed(rng)})
+    shares = np.bincount(placement.probabilities.argmax(axis=1), minlength=3) / adata.n_obs
+    log.info("    {:.1%} of the cells are in G1 or at rest, {:.1%} in S and {:.1%} in G2/M".format(*shares), time=start)
+    return adata if copy else None
