@@ -15,6 +15,8 @@ N_TRUSTED = 200
 N_AXES, AXIS_PENALTY = 10, 5
 # An axis stands this far above the noise. Its effect on the scores is chance up to this many times the expected square.
 OVER_EDGE, CHANCE_MARGIN = 1.1, 3
+# An axis this far above the noise begins to count as cell type. Weaker ones are often the cycle itself.
+AS_TYPE = 2
 # Keeps an axis that few flagged genes tell from being cancelled at a great cost in noise.
 RIDGE = 0.3
 # A cell's noise is measured on its own genes, and mixed with this share of the typical noise.
@@ -43,10 +45,10 @@ def learn_plane(sample: Sample) -> tuple[Plane, Array]:
     root, genes = np.sqrt(sample.weights / len(sample.z))[:, None], np.flatnonzero(sample.flagged)
     z = (sample.z - sample.mean(sample.z).astype(np.float32)) * root.astype(np.float32)
     controls, z, markers = z[:, ~sample.flagged], z[:, genes].astype(np.float64), sample.markers[genes]
-    axes = _leading_axes(controls)
+    axes, as_type = _leading_axes(controls)
     weights = start = _without_chance(markers, z, axes)
     for _ in range(ROUNDS):
-        weights = _without_chance(_reweighted(weights, markers, z, axes), z, axes)
+        weights = _without_chance(_reweighted(weights, markers, z, axes, as_type), z, axes)
     share = _evidence(sample)
     weights = share * weights + (1 - share) * start
     plane = Plane(sample.scaling[genes], weights, np.linalg.lstsq(z @ weights, z, rcond=None)[0].T)
@@ -56,14 +58,16 @@ def learn_plane(sample: Sample) -> tuple[Plane, Array]:
     return replace(plane, typical_noise=typical + 1e-6 * np.eye(2)), genes
 
 
-def _reweighted(weights: Array, markers: Array, z: Array, axes: Array) -> Array:
+def _reweighted(weights: Array, markers: Array, z: Array, axes: Array, as_type: Array) -> Array:
     """Score the cells, and weigh each gene anew by its loadings. The columns of z have length 1 or less."""
     (n, p), variance = z.shape, (z**2).sum(axis=0) + 1e-12
     values, vectors = np.linalg.eigh((scores := z @ weights).T @ scores)
     whiten = vectors / np.sqrt(np.maximum(values, 1e-9 * values[-1]))
     scores, seen = scores @ whiten, z.T @ scores @ whiten
     noise = np.maximum(variance - (seen**2).sum(axis=1), 0.1 * variance)
-    loadings = seen - weights @ whiten * noise[:, None]  # Less the gene's own noise in the scores.
+    # Within types, or the genes of one that divides more would pass for the cycle. Less each gene's own part.
+    within = scores - axes * as_type @ (axes.T @ scores)
+    loadings = (z.T @ within - weights @ whiten * noise[:, None]) @ np.linalg.pinv(scores.T @ within)
     explained = (loadings**2).sum(axis=1) / variance
     background = max(np.sort(explained)[-N_TRUSTED - 1] if p > N_TRUSTED else 0, 4 / n)
     others = np.linalg.qr(axes - scores @ (scores.T @ axes))[0]
@@ -92,13 +96,15 @@ def _without_chance(weights: Array, z: Array, axes: Array) -> Array:
     return np.asarray(weights - tells_axes @ artefacts.T)
 
 
-def _leading_axes(z: Array) -> Array:
+def _leading_axes(z: Array) -> tuple[Array, Array]:
+    """Return the axes that stand above the noise and, from 0 to 1, how far each counts as cell type."""
     k = min(N_AXES, len(z) // 20, z.shape[1] // 10)
     if not k:
-        return np.zeros((len(z), 0))
+        return np.zeros((len(z), 0)), np.zeros(0)
     axes, values, _ = randomized_svd(z, k, random_state=0)
     edge = np.sqrt((z**2).sum() / z.size) * (np.sqrt(z.shape[0]) + np.sqrt(z.shape[1]))  # What noise reaches.
-    return np.asarray(axes[:, values > OVER_EDGE * edge], np.float64)
+    clear = values > OVER_EDGE * edge
+    return axes[:, clear].astype(np.float64), (1 - (AS_TYPE * edge / values[clear]) ** 4).clip(0, 0.95)
 
 
 def _evidence(sample: Sample) -> Array:
