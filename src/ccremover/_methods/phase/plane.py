@@ -45,7 +45,7 @@ def learn_plane(sample: Sample) -> tuple[Plane, Array]:
     root, genes = np.sqrt(sample.weights / len(sample.z))[:, None], np.flatnonzero(sample.flagged)
     z = (sample.z - sample.mean(sample.z).astype(np.float32)) * root.astype(np.float32)
     controls, z, markers = z[:, ~sample.flagged], z[:, genes].astype(np.float64), sample.markers[genes]
-    axes, as_type = _leading_axes(controls)
+    axes, as_type = _other_axes(controls, z, markers)
     weights = start = _without_chance(markers, z, axes)
     for _ in range(ROUNDS):
         weights = _without_chance(_reweighted(weights, markers, z, axes, as_type), z, axes)
@@ -94,6 +94,15 @@ def _without_chance(weights: Array, z: Array, axes: Array) -> Array:
     scatter -= loadings @ np.linalg.lstsq(loadings, scatter, rcond=1e-8)[0]
     tells_axes = scatter @ np.linalg.inv(scatter.T @ scatter + RIDGE * np.eye(axes.shape[1]))
     return np.asarray(weights - tells_axes @ artefacts.T)
+
+
+def _other_axes(controls: Array, z: Array, markers: Array) -> tuple[Array, Array]:
+    """Return the control genes' axes, and those on which flagged genes vary otherwise than the cycle has them."""
+    axes, as_type = _leading_axes(controls)
+    response = np.linalg.qr(z.T @ (z @ markers))[0]
+    aside = z - z @ response @ response.T
+    more, as_clone = _leading_axes((aside - axes @ (axes.T @ aside)).astype(np.float32))
+    return np.hstack([axes, more]), np.append(as_type, as_clone)
 
 
 def _leading_axes(z: Array) -> tuple[Array, Array]:
