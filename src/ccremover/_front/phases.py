@@ -11,7 +11,8 @@ from anndata import AnnData
 from .._errors import CcremoverError, MissingError
 from .._methods.findings import Finding
 from .._methods.phase.dial import PHASES
-from .._methods.phase.model import MIN_MARKERS, Placement, learn, place
+from .._methods.phase.model import Placement, place
+from .._methods.phase.sample import MIN_MARKERS
 from .._methods.scales import looks_unlogged
 from .._types import Array
 from . import checks
@@ -43,7 +44,7 @@ def compute(data: Input, rng: np.random.Generator) -> Placement:
         if part.problem.free_cells < checks.FEW_CELLS:
             text = f"There are very few cells, so a cycle may be missed. Pass at least {checks.FEW_CELLS} at a time."
             checks.tell([Finding(text)], part)
-        own = place(part.problem, learn(part.problem, rng))
+        own = place(part.problem, rng)
         if not own.has_cycle:
             checks.tell([Finding("no cell cycle was found in the markers, so all cells are called G1", "notice")], part)
         for name in ("plane", "probabilities", "angle", "activity", "peak", "r2"):

@@ -19,7 +19,7 @@ from .markers import stray_genes
 from .matching import Matching
 from .method import Method, near_miss
 from .problem import Options, Problem, Round, Selection
-from .result import Result
+from .result import Result, finish
 
 N_COMPS = 30
 # SVD tolerances for the leading half of the subspace, and for the rest, which is mostly noise.
@@ -37,7 +37,7 @@ def default_n_comps(problem: Problem) -> int:
     return int(np.clip(min(problem.free_cells, problem.flagged.sum(), problem.control.sum()) // 3, 1, N_COMPS))
 
 
-def select(problem: Problem, options: Options, rng: np.random.Generator) -> Selection:
+def fit(problem: Problem, options: Options, rng: np.random.Generator) -> Result:
     """Find the directions in which flagged genes vary more than control genes of the same expression."""
     basis = _subspace(problem, options.n_comps, rng)
     rounds, passed = _step_down(basis, problem, options, rng)
@@ -46,7 +46,7 @@ def select(problem: Problem, options: Options, rng: np.random.Generator) -> Sele
         refined = _spare_identity(_rescore(directions, problem), basis, problem)
         if len(refined) == len(directions):  # A handful of flagged genes may not span them all.
             directions = refined
-    return Selection(rounds, directions)
+    return finish(problem, Selection(rounds, directions), orient=True)
 
 
 def _subspace(problem: Problem, k: int, rng: np.random.Generator) -> Directions:
@@ -209,4 +209,4 @@ def audit(problem: Problem, options: Options, result: Result) -> Iterator[Findin
         )
 
 
-METHOD = Method(select, default_n_comps, audit, orients=True, matches_expression=True)
+METHOD = Method(fit, default_n_comps, audit, matches_expression=True)

@@ -6,11 +6,11 @@ from scipy import sparse
 from .._types import Array
 
 
-def within_groups(values: Array, groups: Array) -> Array:
+def within_groups(values: Array, groups: Array, weights: Array | None = None) -> Array:
     """Subtract each group's means."""
-    codes = np.unique(groups, return_inverse=True)[1]
-    member = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
-    return np.asarray(values - (member @ values / np.bincount(codes)[:, None])[codes])
+    codes, weights = np.unique(groups, return_inverse=True)[1], np.ones(len(groups)) if weights is None else weights
+    member = sparse.csr_array((weights, (codes, np.arange(len(codes)))))
+    return np.asarray(values - (member @ values / np.bincount(codes, weights)[:, None])[codes])
 
 
 def _fitted(design: Array, values: Array) -> Array:

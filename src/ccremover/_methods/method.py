@@ -5,28 +5,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import CcremoverError
 from .findings import Finding
-from .problem import Options, Problem, Selection
-from .result import Result, finish
+from .problem import Options, Problem
+from .result import Result
 
 
 @dataclass(frozen=True)
 class Method:
-    """A way to select the cycle's directions, with its defaults and its audit."""
+    """A way to find the cycle's factors, with its defaults and its audit."""
 
-    select: Callable[[Problem, Options, np.random.Generator], Selection]
+    fit: Callable[[Problem, Options, np.random.Generator], Result]
     default_n_comps: Callable[[Problem], int]
     audit: Callable[[Problem, Options, Result], Iterator[Finding]]
-    orients: bool  # Whether the scores are turned toward the S and the G2/M markers.
     matches_expression: bool  # Whether the test depends on gene means.
+    can_keep_cycling: bool = False
 
     def run(self, problem: Problem, options: Options, rng: np.random.Generator) -> tuple[Result, list[Finding]]:
         """Fit, and say what is doubtful about the result."""
-        selection = self.select(problem, options, rng)
-        if not selection.rounds:
-            raise CcremoverError("The control genes all vary alike, so there is no component to test. Pass all genes.")
-        result = finish(problem, selection, orient=self.orients)
+        result = self.fit(problem, options, rng)
         return result, [*_unfinished(result, options), *self.audit(problem, options, result)]
 
 

@@ -20,7 +20,7 @@ from .findings import Finding
 from .method import Method, near_miss
 from .problem import Options, Problem, Round, Selection
 from .resampling import bootstrap_counts
-from .result import Result
+from .result import Result, finish
 
 N_COMPS = 10
 # A replicate's PCA is taken within this many directions beyond the tested ones.
@@ -35,7 +35,7 @@ REPLICATES_PER_TASK = 50
 LOW_ENRICHMENT, MUCH_VARIANCE = 1.5, 0.1
 
 
-def select(problem: Problem, options: Options, rng: np.random.Generator) -> Selection:
+def fit(problem: Problem, options: Options, rng: np.random.Generator) -> Result:
     """Find the control components that are significantly stronger in the flagged genes."""
     weighting = Weighting(problem.genes(problem.control), center_rows=True)
     depth, seed = options.n_comps + MARGIN + SPARE, rng.integers(2**63)
@@ -51,7 +51,7 @@ def select(problem: Problem, options: Options, rng: np.random.Generator) -> Sele
             depth = len(t) + MARGIN + SPARE
             solver.deepen(depth)
         elif current == options and solver.reached(tolerance):
-            return selection
+            return finish(problem, selection, orient=False)
         current = options
 
 
@@ -156,4 +156,4 @@ def audit(_: Problem, options: Options, result: Result) -> Iterator[Finding]:
         )
 
 
-METHOD = Method(select, lambda _: N_COMPS, audit, orients=False, matches_expression=False)
+METHOD = Method(fit, lambda _: N_COMPS, audit, matches_expression=False)

@@ -14,12 +14,13 @@ from .matching import Matching, expression_level
 
 @dataclass(frozen=True)
 class Options:
-    """The settings of the test."""
+    """The user's settings."""
 
     cutoff: float
     n_boot: int
     n_comps: int
     max_iter: int
+    keep_cycling: bool
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._errors import CcremoverError
 from .._linalg.directions import whitening
 from .._types import Array
-from .problem import Problem, Selection
+from .problem import Problem, Round, Selection
 
 MIN_MARKERS = 3
 # The S and the G2/M markers must peak at least this far apart for the plane to be the cycle's circle.
@@ -26,6 +27,8 @@ class Result:
 
 def finish(problem: Problem, selection: Selection, *, orient: bool) -> Result:
     """Compute the factors in one float64 pass. With `orient`, turn them toward S and G2/M."""
+    if not selection.rounds:
+        raise CcremoverError("The control genes all vary alike, so there is no component to test. Pass all genes.")
     (n, p), r = problem.data.matrix.shape, len(selection.directions)
     scores, loadings = np.zeros((n, 0)), np.zeros((p, 0))
     names = [f"CC{i + 1}" for i in range(r)]
@@ -33,13 +36,16 @@ def finish(problem: Problem, selection: Selection, *, orient: bool) -> Result:
         scores, loadings = problem.data.project(selection.directions.weights)
         loadings[problem.moments.norm == 0] = 0
         mix = whitening(scores.T @ scores)
-        correlations = problem.correlations(loadings @ mix)
-        # The sign rule: the flagged genes that follow a component most closely rise with it.
-        turn = np.diag(np.where((correlations[problem.flagged[problem.used]] ** 3).sum(axis=0) < 0, -1.0, 1.0))
+        correlations, turn = problem.correlations(loadings @ mix), np.diag(signs(problem, loadings @ mix))
         if orient and (circle := _toward_markers(correlations @ turn, problem.phases[problem.used])) is not None:
             turn, names[:2] = turn @ circle, ["S", "G2M"]
         scores, loadings = scores @ (mix @ turn), loadings @ (mix @ turn)
-    return Result(scores, loadings, names, _statistics(problem, selection, loadings), selection.converged)
+    return Result(scores, loadings, names, statistics(problem, selection.rounds, loadings), selection.converged)
+
+
+def signs(problem: Problem, loadings: Array) -> Array:
+    """Return the signs with which the flagged genes that follow each component most closely rise with it."""
+    return np.where((problem.correlations(loadings)[problem.flagged[problem.used]] ** 3).sum(axis=0) < 0, -1.0, 1.0)
 
 
 def _toward_markers(correlations: Array, phases: Array) -> Array | None:
@@ -60,9 +66,9 @@ def _toward_markers(correlations: Array, phases: Array) -> Array | None:
     return rotation
 
 
-def _statistics(problem: Problem, selection: Selection, final: Array) -> dict[str, Array]:
+def statistics(problem: Problem, rounds: list[Round], final: Array) -> dict[str, Array]:
     """Describe every tested component. The rows of removed ones describe the columns of the final factors."""
-    rounds, moments = selection.rounds, problem.moments
+    moments = problem.moments
     sizes = [len(round_.t) for round_ in rounds]
     removed = np.concatenate([np.zeros(0, bool), *(round_.removed for round_ in rounds)])
     loadings = np.hstack([final[:, :0], *(round_.loadings for round_ in rounds)])

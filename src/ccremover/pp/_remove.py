@@ -7,6 +7,7 @@ from typing import Literal
 from anndata import AnnData
 from scanpy import logging as log
 
+from .._errors import CcremoverError
 from .._front import access, checks, inputs, slots
 from .._front.flags import DEFAULT_FLAG
 from .._front.options import check_choice, check_integer, check_positive, get_rng, storable_seed
@@ -27,7 +28,8 @@ _IF_BATCHES_SPLIT = (
 def remove_cell_cycle(
     adata: AnnData,
     *,
-    method: Literal["paper", "contrast"] = "paper",
+    method: Literal["paper", "contrast", "phase"] = "paper",
+    keep_cycling: bool = False,
     flag: str = DEFAULT_FLAG,
     layer: str | None = None,
     key_added: str = slots.DEFAULT_KEY,
@@ -115,6 +117,12 @@ def remove_cell_cycle(
     check_choice("write_layer", write_layer, (True, False))
     check_choice("progress", progress, (True, False, None))
     generator, chosen = get_rng(rng), METHODS[method]
+    check_choice("keep_cycling", keep_cycling, (True, False))
+    if keep_cycling and not chosen.can_keep_cycling:
+        raise CcremoverError(
+            f"The {method} method cannot tell dividing cells from resting ones. For `keep_cycling=True`, use "
+            '`method="phase"`.'
+        )
     values = inputs.Values.read(adata, layer)
     slots.check_output(adata, key_added, layer, slots.may_replace)
     values = replace(values, groups=inputs.read_batches(adata, batch_key))
@@ -132,7 +140,10 @@ def remove_cell_cycle(
     start = log.info(f"removing the cell cycle with the {method} method")
     with working("ccremover", progress):
         parts, results = checks.parts_to_fit(data), []
-        options = [Options(cutoff, n_boot, n_comps or chosen.default_n_comps(p.problem), max_iter) for p in parts]
+        options = [
+            Options(cutoff, n_boot, n_comps or chosen.default_n_comps(p.problem), max_iter, bool(keep_cycling))
+            for p in parts
+        ]
         for part, own in zip(parts, options, strict=True):
             moments = part.problem.moments
             checks.tell(checks.about_values(moments, values.name, needs_means=chosen.matches_expression), part)
@@ -146,6 +157,7 @@ def remove_cell_cycle(
 
     params = {"method": method, "flag": flag, "layer": layer, "batch_key": batch_key, **asdict(options[0])}
     params["mask_var"] = mask_var if mask_var is None or isinstance(mask_var, str) else "<array>"
+    params["keep_cycling"] = bool(keep_cycling) if chosen.can_keep_cycling else None
     params["rng"] = storable_seed(rng)
     adata = access.destination(adata, copy=copy)
     if not data.annotation.stored:

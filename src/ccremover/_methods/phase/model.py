@@ -4,26 +4,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._linalg.blocks import Block, both_products
-from ..._linalg.matrix import Partial, row_slices
 from ..._types import Array
 from ..measures import within_groups
 from ..problem import Problem
+from .algebra import slopes
 from .dial import REST_ANGLE, Dial, Reading
 from .plane import Plane, learn_plane
-from .presence import has_cycle
+from .presence import evidence
 from .rest import Cells, find_rest
-from .sample import take
+from .sample import MIN_MARKERS, Sample, count_markers, take
+from .states import States, find_states
+from .sweep import sweep
 
-MIN_MARKERS = 3
+CUTOFF = 3
 
 
 @dataclass(frozen=True)
-class Model:
+class Locator:
     """What places a cell in the cycle."""
 
     plane: Plane
     dial: Dial
+
+    def read(self, z: Array, batches: Array) -> Reading:
+        """Place some cells."""
+        return self.dial.read(*self.plane.place(z), batches)
 
 
 @dataclass(frozen=True)
@@ -45,49 +50,45 @@ class Placement:
         return cls(False, np.zeros((n, 2)), in_g1, np.full(n, REST_ANGLE), np.zeros(n), np.full(p, np.nan), np.zeros(p))
 
 
-def learn(problem: Problem, rng: np.random.Generator) -> Model | None:
-    """Return the model, or None if the markers show no cycle."""
-    if min((problem.markers & (problem.phases == phase)).sum() for phase in ("S", "G2M")) < MIN_MARKERS:
-        return None
-    sample = take(problem, rng)
-    if not has_cycle(sample, rng):
-        return None
-    plane, genes = learn_plane(sample)
-    cells = Cells(*plane.place(sample.z[:, genes]), sample.weights, sample.batches)
-    scaling = plane.scaling
+def learn_locator(problem: Problem, sample: Sample) -> Locator:
+    """Find the plane, the resting cells in it, and how the others are spread round it."""
+    plane = learn_plane(sample)
+    cells, scaling = Cells(*plane.place(sample.z), sample.weights, sample.batches), sample.scaling[plane.genes]
     batch_means = (scaling.means - problem.moments.mean[scaling.genes]) / scaling.scale @ plane.weights
-    return Model(plane, Dial.learn(find_rest(cells, batch_means, plane.typical_noise), cells))
+    return Locator(plane, Dial.learn(find_rest(cells, batch_means, plane.typical_noise), cells))
 
 
-def _features(reading: Reading) -> Array:
+def _predictors(reading: Reading) -> Array:
     return np.column_stack([reading.direction, reading.dividing])
 
 
-def _place(block: Block, model: Model, batches: Array) -> Partial:
-    """Return the cells' readings side by side, and the genes' products with their features."""
-    parts = []
-    for rows in row_slices(block.shape[0], 4000):  # A few cells at a time are dense.
-        z = model.plane.scaling.apply(block[rows], batches[rows])
-        parts.append(model.dial.read(*model.plane.place(z), batches[rows]))
-    reading = Reading(*map(np.concatenate, zip(*parts, strict=True)))
-    products = both_products(block, np.zeros((block.shape[1], 3)), _features(reading))
-    return Partial(products.copy(), np.column_stack(reading))
+@dataclass(frozen=True)
+class _Reader:
+    """Returns the predictors within states, and then the whole reading."""
+
+    locator: Locator
+    states: States
+    state_means: Array
+
+    def __call__(self, z: Array, batches: Array) -> Array:
+        reading = self.locator.read(z, batches)
+        return np.column_stack([_predictors(reading) - self.states(z) @ self.state_means, *reading])
 
 
-def place(problem: Problem, model: Model | None) -> Placement:
-    """Read every cell, and regress every gene on the cells' direction and chance of dividing, within batches."""
+def place(problem: Problem, rng: np.random.Generator) -> Placement:
+    """Read every cell, and regress every gene on the cells' direction and chance of dividing, within their states."""
     moments = problem.moments
-    if model is None:
+    if min(count_markers(problem)) < MIN_MARKERS or evidence(sample := take(problem, rng), rng) < CUTOFF:
         return Placement.at_rest(*problem.data.matrix.shape)
-    products, rows = problem.data.matrix.reduce(_place, model, moments.groups)
+    locator, states = learn_locator(problem, sample), find_states(sample, rng)
+    learned = states(sample.z), _predictors(locator.read(sample.z, sample.batches))
+    means = slopes(*(within_groups(values, sample.batches, sample.weights) * sample.root for values in learned))
+    predictors, products, rows = sweep(problem, sample.scaling, _Reader(locator, states, means), 3)
     reading = Reading(rows[:, :2], rows[:, 2:5], rows[:, 5], rows[:, 6:8], rows[:, 8])
-    features = _features(reading)
-    products -= problem.data.offsets.T @ problem.data.design.transposed(features)
-    centered = within_groups(features, moments.groups)
-    slopes = products @ np.linalg.pinv(centered.T @ centered, rcond=1e-8, hermitian=True)
+    effects = products @ np.linalg.pinv(predictors.T @ predictors, rcond=1e-8, hermitian=True)
     varies = moments.norm > 0
-    r2 = (slopes * products).sum(axis=1) / np.where(varies, moments.norm**2, np.inf)
+    r2 = (effects * products).sum(axis=1) / np.where(varies, moments.norm**2, np.inf)
     by_chance = min(3 / max(problem.free_cells - 1, 1), 0.99)
-    peak = np.where(varies, np.arctan2(slopes[:, 1], slopes[:, 0]) % (2 * np.pi), np.nan)
+    peak = np.where(varies, np.arctan2(effects[:, 1], effects[:, 0]) % (2 * np.pi), np.nan)
     r2 = ((r2 - by_chance) / (1 - by_chance)).clip(0, 1)
     return Placement(True, reading.plane, reading.probabilities, reading.angle, reading.activity, peak, r2)

@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from ..._types import Array
-from .presence import beyond_depth
-from .sample import Sample, Scaling
+from .presence import agreement
+from .sample import Sample
 
 ROUNDS = 3
 N_TRUSTED = 200
@@ -25,37 +25,38 @@ TYPICAL_SHARE = 0.3
 
 @dataclass(frozen=True)
 class Plane:
-    """`position = z @ weights`, and `z` is about `position @ loadings.T`."""
+    """On the sample's flagged `genes`, `position = z @ weights`, and `z` is about `position @ loadings.T`."""
 
-    scaling: Scaling
+    genes: Array
     weights: Array
     loadings: Array
     typical_noise: Array = field(default_factory=lambda: np.zeros((2, 2)))
 
     def place(self, z: Array) -> tuple[Array, Array]:
         """Return positions, and their 2 x 2 covariances from how much each cell's genes disagree."""
+        z = z[:, self.genes]
         position = z @ self.weights
         pairs = (self.weights[:, :, None] * self.weights[:, None, :]).reshape(-1, 4)
         own = ((z - position @ self.loadings.T) ** 2 @ pairs).reshape(-1, 2, 2)
         return position, (1 - TYPICAL_SHARE) * own + TYPICAL_SHARE * self.typical_noise
 
 
-def learn_plane(sample: Sample) -> tuple[Plane, Array]:
-    """Weigh the flagged genes by how closely they follow the markers. Also returns the sample's genes that it uses."""
-    root, genes = np.sqrt(sample.weights / len(sample.z))[:, None], np.flatnonzero(sample.flagged)
-    z = (sample.z - sample.mean(sample.z).astype(np.float32)) * root.astype(np.float32)
-    controls, z, markers = z[:, ~sample.flagged], z[:, genes].astype(np.float64), sample.markers[genes]
+def learn_plane(sample: Sample) -> Plane:
+    """Weigh the flagged genes by how closely they follow the markers."""
+    genes = np.flatnonzero(sample.flagged)
+    controls, z = ((z - sample.mean(z)) * sample.root for z in (sample.z[:, sample.matched], sample.z[:, genes]))
+    controls, markers = controls.astype(np.float32), sample.markers[genes]
     axes, as_type = _other_axes(controls, z, markers)
     weights = start = _without_chance(markers, z, axes)
     for _ in range(ROUNDS):
         weights = _without_chance(_reweighted(weights, markers, z, axes, as_type), z, axes)
-    share = _evidence(sample)
+    share = 1 - 2 / (agreement(sample) ** 2 + 2)  # Weights from one or two dividing cells would be noise.
     weights = share * weights + (1 - share) * start
-    plane = Plane(sample.scaling[genes], weights, np.linalg.lstsq(z @ weights, z, rcond=None)[0].T)
-    typical = np.median(plane.place(sample.z[:, genes])[1], axis=0) / (1 - TYPICAL_SHARE)
+    plane = Plane(genes, weights, np.linalg.lstsq(z @ weights, z, rcond=None)[0].T)
+    typical = np.median(plane.place(sample.z)[1], axis=0) / (1 - TYPICAL_SHARE)
     most = 0.9 * np.sqrt(np.diag(typical).prod())  # The medians of the entries need not make a covariance.
     typical[0, 1] = typical[1, 0] = np.clip(typical[0, 1], -most, most)
-    return replace(plane, typical_noise=typical + 1e-6 * np.eye(2)), genes
+    return replace(plane, typical_noise=typical + 1e-6 * np.eye(2))
 
 
 def _reweighted(weights: Array, markers: Array, z: Array, axes: Array, as_type: Array) -> Array:
@@ -114,14 +115,3 @@ def _leading_axes(z: Array) -> tuple[Array, Array]:
     edge = np.sqrt((z**2).sum() / z.size) * (np.sqrt(z.shape[0]) + np.sqrt(z.shape[1]))  # What noise reaches.
     clear = values > OVER_EDGE * edge
     return axes[:, clear].astype(np.float64), (1 - (AS_TYPE * edge / values[clear]) ** 4).clip(0, 0.95)
-
-
-def _evidence(sample: Sample) -> Array:
-    """Return, from 0 to 1, how far each phase's markers agree in many cells. Weights from one or two would be noise."""
-    shares = []
-    for column in sample.markers.T:
-        z = beyond_depth(sample, np.flatnonzero(column))
-        agreement = z.sum(axis=1) ** 2 - (z**2).sum(axis=1)
-        t = max(agreement.sum(), 0) / (np.linalg.norm(agreement) + 1e-300)
-        shares.append(t**2 / (t**2 + 2))
-    return np.array(shares)

@@ -1,13 +1,13 @@
 """Test whether any cells divide, by whether the markers of each phase rise and fall together."""
 
 import numpy as np
+from scipy import special
 
 from ..._types import Array
 from ..measures import within_groups
 from .sample import Sample
 
-N_DRAWS = 2000
-P_VALUE, MIN_Z = 0.002, 4
+N_DRAWS = 4000
 CONTROLS_PER_MARKER = 3
 
 
@@ -19,14 +19,14 @@ def beyond_depth(sample: Sample, genes: Array) -> Array:
     return np.asarray(z - design @ np.linalg.lstsq(design, z, rcond=1e-8)[0])
 
 
-def has_cycle(sample: Sample, rng: np.random.Generator) -> bool:
-    """Compare the summed covariances within each phase's markers with two nulls.
+def evidence(sample: Sample, rng: np.random.Generator) -> float:
+    """Return t of the summed covariances within each phase's markers, the lower of those against two nulls.
 
     Cell types move markers up or down at random, so flipping signs gives their null, with no need of control genes.
     Sets of control genes, where there are enough, give that of whatever moves all genes of like expression.
     """
-    is_marker = sample.markers.any(axis=1)
-    genes = np.concatenate([np.flatnonzero(is_marker), np.flatnonzero(~sample.flagged)])
+    is_marker = sample.is_marker
+    genes = np.concatenate([np.flatnonzero(is_marker), np.flatnonzero(sample.matched)])
     z, m = beyond_depth(sample, genes).astype(np.float32), int(is_marker.sum())
     covariance = (z.T @ z).astype(np.float64)
     np.fill_diagonal(covariance, 0)
@@ -34,11 +34,23 @@ def has_cycle(sample: Sample, rng: np.random.Generator) -> bool:
     same = phase[:, None] == phase
     within = covariance[:m, :m] * same
     signs = rng.choice([-1.0, 1.0], (N_DRAWS, m))
+    total, spread = within.sum(), np.sqrt(2 * np.sum(within**2)) + 1e-300
     # With few markers, many draws flip none against the others. Those do not count against them.
-    if np.mean((signs @ within * signs).sum(axis=1) > within.sum() + 1e-9 * np.abs(within).sum()) > P_VALUE:
-        return False
+    beaten = np.sum((signs @ within * signs).sum(axis=1) > total + 1e-9 * spread)
+    t = -special.ndtri((beaten + 0.5) / (N_DRAWS + 1)) if total > 0 else total / spread
+    t = max(t, total / spread) if total > 0 and not beaten else t
     if len(genes) - m < CONTROLS_PER_MARKER * m:
-        return bool(within.sum() > 0)
-    sets = m + rng.random((N_DRAWS // 10, len(genes) - m)).argsort(axis=1)[:, :m]
+        return float(t)
+    sets = m + rng.random((N_DRAWS // 20, len(genes) - m)).argsort(axis=1)[:, :m]
     null = np.array([covariance[np.ix_(chosen, chosen)][same].sum() for chosen in sets])
-    return bool(within.sum() > null.mean() + MIN_Z * null.std())
+    return float(min(t, (total - null.mean()) / (null.std() + 1e-300) - 1))  # Less 1, as this null is skewed.
+
+
+def agreement(sample: Sample) -> Array:
+    """Return t over the cells for the markers of S and of G2/M. Squared, it is about the cells that show it."""
+    ts = []
+    for column in sample.markers.T:
+        z = beyond_depth(sample, np.flatnonzero(column))
+        pairs = z.sum(axis=1) ** 2 - (z**2).sum(axis=1)
+        ts.append(max(pairs.sum(), 0) / (np.linalg.norm(pairs) + 1e-300))
+    return np.array(ts)

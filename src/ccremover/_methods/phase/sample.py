@@ -1,6 +1,7 @@
 """The working set: the few cells and genes that the model is learned on, taken in one pass."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from ..measures import within_groups
 from ..problem import Problem
 
 MAX_CELLS = 15_000
-MAX_FLAGGED, MAX_CONTROLS = 2000, 600
+MAX_FLAGGED, MAX_CONTROLS, MAX_VARIABLE = 2000, 600, 1500
+MIN_MARKERS = 3
 MIN_PER_BATCH = 300
 # A gene's scale is at least this share of a typical marker's, and no value counts for more than CLIP times its scale.
 # Otherwise one count of a rare gene would outweigh all the others.
@@ -46,13 +48,46 @@ class Sample:
     weights: Array
     batches: Array
     depth: Array
+    n_cells: int  # Of the whole input.
     scaling: Scaling
+    detected: Array  # The share of cells in which each gene is not 0.
     flagged: Array
+    matched: Array  # The control genes that are like the markers in expression.
+    variable: Array  # The control genes that vary most for their expression.
     markers: Array  # Genes x 2: each column averages the markers of S or of G2/M.
+
+    @cached_property
+    def is_marker(self) -> Array:
+        """A mask of the markers."""
+        return np.asarray(self.markers.any(axis=1))
+
+    @cached_property
+    def root(self) -> Array:
+        """A column that turns the cells' values into rows whose squares sum to the weighted mean."""
+        return np.asarray(np.sqrt(self.weights / len(self.z))[:, None])
+
+    @cached_property
+    def variance(self) -> Array:
+        """Each gene's mean square."""
+        return np.asarray(np.einsum("i,ij,ij->j", self.root[:, 0].astype(np.float32) ** 2, self.z, self.z), float)
 
     def mean(self, values: Array) -> Array:
         """Average over the cells."""
         return np.asarray(self.weights @ values / len(self.weights))
+
+    def score(self, weights: Array) -> Array:
+        """Return the cells' weighted sums of genes, around their mean."""
+        scores = np.asarray(self.z @ weights.astype(np.float32), float)
+        return np.asarray(scores - self.mean(scores))
+
+    def times(self, rows: Array) -> Array:
+        """Return the genes' covariances with columns that already hold `root`."""
+        return np.asarray((rows * self.root).astype(np.float32).T @ self.z, float).T
+
+
+def count_markers(problem: Problem) -> list[int]:
+    """Return the numbers of usable markers of S and of G2/M."""
+    return [int((problem.markers & (problem.phases == phase)).sum()) for phase in ("S", "G2M")]
 
 
 def _log_depth(moments: Moments) -> Array:
@@ -66,7 +101,8 @@ def take(problem: Problem, rng: np.random.Generator) -> Sample:
     level[problem.used] = expression_level(moments, problem.used)
     flagged = problem.genes(problem.flagged)
     flagged = flagged[np.argsort(-np.where(problem.markers, np.inf, level)[flagged], kind="stable")[:MAX_FLAGGED]]
-    genes = np.concatenate([flagged, _controls(problem, level)])
+    matched, variable = _controls(problem, level), _variable(problem, level)
+    genes = np.concatenate([flagged, matched, variable[~np.isin(variable, matched)]])
     sd = moments.norm / np.sqrt(moments.n)
     scale = np.hypot(sd[genes], MIN_SCALE * np.median(sd[problem.markers]))
     scaling = Scaling(genes, moments.group_means[:, genes].astype(np.float32), scale.astype(np.float32))
@@ -82,7 +118,9 @@ def take(problem: Problem, rng: np.random.Generator) -> Sample:
     ).rows
     chance, batches, depth = rows[:, :3].T.astype(np.float64)
     weights = 1 / chance / np.mean(1 / chance)
-    return Sample(rows[:, 3:], weights, batches.astype(np.intp), depth, scaling, problem.flagged[genes], markers)
+    kinds = problem.flagged[genes], np.isin(genes, matched), np.isin(genes, variable)
+    detected = moments.columns["nonzero"][genes] / moments.n
+    return Sample(rows[:, 3:], weights, batches.astype(np.intp), depth, moments.n, scaling, detected, *kinds, markers)
 
 
 def _controls(problem: Problem, level: Array) -> Array:
@@ -94,6 +132,17 @@ def _controls(problem: Problem, level: Array) -> Array:
     starts = (np.searchsorted(level[pool], wanted) - width // 2).clip(0, max(len(pool) - width, 0))
     near = np.unique(starts[:, None] + np.arange(width))
     return np.asarray(pool[near[near < len(pool)]])
+
+
+def _variable(problem: Problem, level: Array) -> Array:
+    """Choose the unflagged genes whose variance most exceeds the median of a hundred of like expression."""
+    pool = problem.genes(problem.control)
+    pool = pool[np.argsort(level[pool], kind="stable")]
+    if len(pool) <= MAX_VARIABLE:
+        return np.asarray(pool)
+    variances = np.array_split(problem.moments.norm[pool].astype(np.float32) ** 2, len(pool) // 100)
+    excess = np.concatenate([part - np.median(part) for part in variances])
+    return np.asarray(pool[np.sort(np.argsort(-excess, kind="stable")[:MAX_VARIABLE])])
 
 
 def _take(

@@ -1,0 +1,101 @@
+"""What a cell's place in the cycle can predict: a few functions of that place, some of them local to a state."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._types import Array
+from ..measures import within_groups
+from .algebra import SoftGroups, slopes, whitener
+from .sample import Sample
+from .states import States, explained, marker_weights, patches, without_shared_rise
+
+N_TRUSTED = 200
+# Beyond so many, a score must stand above the noise.
+USUAL_SCORES = 40
+# A feature with less than this spread, beside the plane's 1, is left out: so are those of states that do not divide.
+MIN_SPREAD = 0.03
+
+
+@dataclass(frozen=True)
+class Features:
+    """Turns z-scores into the cells' scores. The first `n_plain` are the plane itself."""
+
+    states: States
+    weights: Array
+    patches: SoftGroups
+    state_means: Array
+    mix: Array
+    n_plain: int
+
+    def parts(self, z: Array, kept: Array) -> tuple[Array, Array]:
+        """Return the candidates for removal, and what they must be uncorrelated with: states, times `kept` too."""
+        members, plane = self.states(z), np.asarray(z @ self.weights, np.float64)
+        local = _products(members, plane - members @ self.state_means)
+        spared = np.hstack([members, _products(members, np.hstack([kept, plane[:, :1]]))]) if kept.shape[1] else members
+        return np.hstack([plane, self.patches(plane), local]), spared
+
+    def __call__(self, z: Array, kept: Array) -> Array:
+        """Return the scores."""
+        return np.asarray(np.hstack(self.parts(z, kept)) @ self.mix)
+
+
+def _products(left: Array, right: Array) -> Array:
+    return np.asarray(left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+
+
+def learn_features(sample: Sample, states: States, kept: Array, most: int, rng: np.random.Generator) -> Features:
+    """Score the plane within states, and choose the mixes of candidates that predict the periodic genes best."""
+    members, root = states(sample.z), sample.root
+    weights = _plane_weights(sample, members)
+    plane = sample.score(weights)
+    cover = patches(plane, sample, rng)
+    means = slopes(members * root, plane * root)
+    features = Features(states, weights.astype(np.float32), cover, means, np.zeros(0), 0)
+    candidates, spared = (
+        within_groups(part, sample.batches, sample.weights) * root for part in features.parts(sample.z, kept)
+    )
+
+    cleaning = slopes(spared, candidates)
+    candidates -= spared @ cleaning
+    plain = np.eye(candidates.shape[1], 2) @ (
+        _across(candidates) if kept.shape[1] else _toward_markers(sample, candidates)
+    )
+    others = np.eye(len(plain)) - plain @ ((candidates @ plain).T @ candidates)
+    others = others @ whitener(candidates @ others, MIN_SPREAD)
+    emphasis = sample.scaling.scale * np.sqrt(1 - states.steady)
+    strengths, best = np.linalg.svd(sample.times(candidates @ others) * emphasis[:, None], full_matrices=False)[1:]
+    # What a random score would take of each gene. Cells of small weight count for less than one.
+    by_chance = explained(sample, plane, members)[1] * emphasis**2 * np.sum(root**4)
+    edge = np.sqrt(by_chance.sum()) + np.sqrt(len(strengths) * (by_chance @ by_chance) / by_chance.sum())
+    mix = np.hstack([plain, others @ best.T])[:, : min(most, max(USUAL_SCORES, 2 + np.sum(strengths > edge)))]
+    return replace(features, mix=np.vstack([mix, -cleaning @ mix]), n_plain=min(plain.shape[1], most))
+
+
+def _plane_weights(sample: Sample, members: Array) -> Array:
+    """Weigh the flagged genes by how they follow the markers within states. The first axis is the markers' level."""
+    loadings, variance = explained(sample, sample.score(marker_weights(sample)), members)
+    share = (loadings**2).sum(axis=1) / variance
+    background = max(np.sort(share)[-min(N_TRUSTED, len(share) // 2)], 4 / len(members))
+    trust = (share / (share + background)) ** 2 * sample.flagged
+    weights = without_shared_rise(loadings * trust[:, None], (1 - trust) ** 2, sample)
+    scores = sample.score(weights) * sample.root
+    white = whitener(scores, 1e-9)
+    white = np.pad(white, ((0, 0), (0, 2 - white.shape[1])))
+    s, g2m = (sample.times(scores @ white).T @ sample.markers).T
+    x, y = (s + g2m) / max(float(np.linalg.norm(s + g2m)), 1e-300)
+    side = 1 if (s - g2m) @ [-y, x] >= 0 else -1
+    return np.asarray(weights @ white @ np.array([[x, -y * side], [y, x * side]]))
+
+
+def _across(candidates: Array) -> Array:
+    """Return the mix of the plane's axes that runs from G2/M to S."""
+    return np.array([[0], [1 / max(float(np.linalg.norm(candidates[:, 1])), 1e-9)]])
+
+
+def _toward_markers(sample: Sample, candidates: Array) -> Array:
+    """Return the orthonormal mix of the plane's axes that is closest to the S and the G2/M markers."""
+    white = whitener(candidates[:, :2], 1e-6)
+    peaks = sample.times(candidates[:, :2] @ white).T @ sample.markers
+    left, _, right = np.linalg.svd(peaks / np.maximum(np.linalg.norm(peaks, axis=0), 1e-300), full_matrices=False)
+    return np.asarray(white @ left @ right) if white.shape[1] == 2 else white

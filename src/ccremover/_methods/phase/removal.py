@@ -1,0 +1,98 @@
+"""The phase method: remove what a cell's place in the cycle predicts. docs/methods.md gives the mathematics."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._errors import CcremoverError
+from ..._types import Array
+from ..findings import Finding
+from ..method import Method, near_miss
+from ..problem import Options, Problem, Round
+from ..result import Result, signs, statistics
+from .features import Features, learn_features
+from .model import Locator, learn_locator
+from .presence import agreement, evidence
+from .sample import MIN_MARKERS, count_markers, take
+from .states import find_states
+from .sweep import sweep
+
+# Each score takes about one cell's worth of everything else with it.
+CELLS_PER_SCORE, MAX_SCORES = 32, 100
+# Among fewer cells than this, the loadings of a handful that divide would cost more than they remove.
+MANY_CELLS = 2000
+
+
+@dataclass(frozen=True)
+class _Scorer:
+    features: Features
+    locator: Locator | None
+
+    def __call__(self, z: Array, batches: Array) -> Array:
+        return self.features(z, _kept(self.locator, z, batches))
+
+
+@dataclass(frozen=True)
+class _Markers:
+    weights: Array
+
+    def __call__(self, z: Array, _: Array) -> Array:
+        return np.asarray(z @ self.weights)
+
+
+def _kept(locator: Locator | None, z: Array, batches: Array) -> Array:
+    """Return what `keep_cycling` keeps: each cell's chance of dividing, and of being in S or G2/M."""
+    if locator is None:
+        return np.zeros((len(z), 0))
+    reading = locator.read(z, batches)
+    return np.column_stack([reading.dividing, 1 - reading.probabilities[:, 0]])
+
+
+def default_n_comps(problem: Problem) -> int:
+    """Return 2, and one more for every 32 cells."""
+    return min(2 + problem.free_cells // CELLS_PER_SCORE, MAX_SCORES)
+
+
+def fit(problem: Problem, options: Options, rng: np.random.Generator) -> Result:
+    """Learn the scores on a working set, and give every cell its scores and every gene its loadings in one pass."""
+    if min(counts := count_markers(problem)) < MIN_MARKERS:
+        raise CcremoverError(
+            f'`method="phase"` needs {MIN_MARKERS} markers of S and {MIN_MARKERS} of G2/M among the flagged genes that '
+            f"vary, and there are {counts[0]} and {counts[1]}. Pass all genes, flagged by "
+            '`ccr.annotation.mark_cell_cycle_genes`, or for any other gene set use `method="contrast"`.'
+        )
+    sample = take(problem, rng)
+    t, carriers = evidence(sample, rng), float(agreement(sample).max()) ** 2
+    if problem.free_cells < MANY_CELLS and carriers < min(options.cutoff**2, problem.free_cells / 8):
+        t = min(t, np.sqrt(carriers))
+    scorer: Callable[[Array, Array], Array] = _Markers(sample.markers)
+    names = ["S", "G2M"]
+    if found := t >= options.cutoff:
+        locator = learn_locator(problem, sample) if options.keep_cycling else None
+        kept, most = _kept(locator, sample.z, sample.batches), min(options.n_comps, 2 + int(carriers / 2))
+        features = learn_features(sample, find_states(sample, rng), kept, most, rng)
+        names = (["S-G2M"] if locator else names)[: features.n_plain]
+        names += [f"CC{i + 1}" for i in range(len(names), features.mix.shape[1])]
+        scorer = _Scorer(features, locator)
+
+    scores, loadings, _ = sweep(problem, sample.scaling, scorer, len(names))
+    # Gram and Schmidt's order keeps the plane first. The ridge is for markers that vary as one.
+    gram = scores.T @ scores
+    mix = np.linalg.inv(np.linalg.cholesky(gram + 1e-12 * np.trace(gram) * np.eye(len(names)))).T
+    mix *= np.where([name.startswith("CC") for name in names], signs(problem, loadings @ mix), 1)
+    scores, loadings, n_removed = scores @ mix, loadings @ mix, len(names) if found else 0
+    tested = Round(loadings, np.full(len(names), t), np.full(len(names), found))
+    stats = statistics(problem, [tested], loadings[:, :n_removed])
+    return Result(scores[:, :n_removed], loadings[:, :n_removed], names[:n_removed], stats, converged=True)
+
+
+def audit(_: Problem, options: Options, result: Result) -> Iterator[Finding]:
+    """Say when nothing was found."""
+    if not result.names:
+        yield Finding(
+            f"no cells were found to divide, or too few, so nothing was removed: {near_miss(result, options)}", "notice"
+        )
+
+
+METHOD = Method(fit, default_n_comps, audit, matches_expression=False, can_keep_cycling=True)
