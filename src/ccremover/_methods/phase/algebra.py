@@ -14,6 +14,11 @@ def slopes(design: Array, values: Array) -> Array:
     return np.asarray(np.linalg.pinv(design.T @ design, rcond=1e-10, hermitian=True) @ products)
 
 
+def products(left: Array, right: Array) -> Array:
+    """Multiply each column of one by each of the other."""
+    return np.asarray(left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+
+
 def whitener(values: Array, smallest: float) -> Array:
     """Return the mix that makes columns orthonormal, less the directions of a length under `smallest`."""
     squares, vectors = np.linalg.eigh(values.T @ values)
@@ -37,7 +42,9 @@ class SoftGroups:
         k = min(k, len(np.unique(points.round(3), axis=0)))
         self.centers, self.width = np.zeros((1, points.shape[1])), 1.0
         if k > 1:
-            found = KMeans(k, max_iter=30, random_state=rng.integers(2**31)).fit(points[order], None, weights[order])
+            found = KMeans(k, n_init=4, max_iter=30, random_state=rng.integers(2**31)).fit(
+                points[order], None, weights[order]
+            )
             self.centers, self.width = found.cluster_centers_, max(blur * found.inertia_ / weights.sum(), 1e-12)
 
     def __call__(self, points: Array) -> Array:

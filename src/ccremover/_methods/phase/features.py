@@ -6,11 +6,13 @@ import numpy as np
 
 from ..._types import Array
 from ..measures import within_groups
-from .algebra import SoftGroups, slopes, whitener
+from .algebra import SoftGroups, products, slopes, whitener
 from .sample import Sample
-from .states import States, explained, marker_weights, patches, without_shared_rise
+from .states import States, explained, marker_weights, without_shared_rise
 
 N_TRUSTED = 200
+# Soft patches cover the plane, so that their memberships can follow a curve through it.
+N_PATCHES, PATCH_BLUR = 8, 1
 # Beyond so many, a score must stand above the noise.
 USUAL_SCORES = 40
 # A feature with less than this spread, beside the plane's 1, is left out: so are those of states that do not divide.
@@ -31,8 +33,8 @@ class Features:
     def parts(self, z: Array, kept: Array) -> tuple[Array, Array]:
         """Return the candidates for removal, and what they must be uncorrelated with: states, times `kept` too."""
         members, plane = self.states(z), np.asarray(z @ self.weights, np.float64)
-        local = _products(members, plane - members @ self.state_means)
-        spared = np.hstack([members, _products(members, np.hstack([kept, plane[:, :1]]))]) if kept.shape[1] else members
+        local = products(members, plane - members @ self.state_means)
+        spared = np.hstack([members, products(members, np.hstack([kept, plane[:, :1]]))]) if kept.shape[1] else members
         return np.hstack([plane, self.patches(plane), local]), spared
 
     def __call__(self, z: Array, kept: Array) -> Array:
@@ -40,16 +42,12 @@ class Features:
         return np.asarray(np.hstack(self.parts(z, kept)) @ self.mix)
 
 
-def _products(left: Array, right: Array) -> Array:
-    return np.asarray(left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
-
-
 def learn_features(sample: Sample, states: States, kept: Array, most: int, rng: np.random.Generator) -> Features:
     """Score the plane within states, and choose the mixes of candidates that predict the periodic genes best."""
     members, root = states(sample.z), sample.root
     weights = _plane_weights(sample, members)
     plane = sample.score(weights)
-    cover = patches(plane, sample, rng)
+    cover = SoftGroups(plane, sample.weights, min(N_PATCHES, len(plane) // 10), PATCH_BLUR, rng)
     means = slopes(members * root, plane * root)
     features = Features(states, weights.astype(np.float32), cover, means, np.zeros(0), 0)
     candidates, spared = (

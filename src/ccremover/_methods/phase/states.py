@@ -5,15 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._types import Array
-from .algebra import SoftGroups, leading, slopes, whitener
+from .algebra import SoftGroups, leading, products, slopes, whitener
 from .sample import Sample
 
 # A state for every 20 cells up to 16, and beyond that one for every 300.
 CELLS_PER_STATE, USUAL_STATES, CELLS_PER_FURTHER, MAX_STATES, BLUR = 20, 16, 300, 64, 0.15
 N_AXES, N_KEPT = 30, 12
-N_PATCHES, PATCH_BLUR = 8, 1
+# Cells with high markers count this much in placing a state, so that dividing cells get no states of their own.
+DIVIDING_WEIGHT = 0.07
 # An axis counts half as identity if it stands this far above the noise.
-AS_IDENTITY = 2.5
+AS_IDENTITY = 2
 # A gene counts half as periodic if the cycle explains this share of what it does in a typical marker.
 AS_PERIODIC = 0.35
 # Where few flagged genes are steady, control genes stand in, with the weight of so many.
@@ -45,18 +46,13 @@ def marker_weights(sample: Sample) -> Array:
     return without_shared_rise(sample.markers, np.ones(len(sample.markers)), sample)
 
 
-def patches(plane: Array, sample: Sample, rng: np.random.Generator) -> SoftGroups:
-    """Cover a whitened plane with soft patches, whose memberships can follow any curve through it."""
-    return SoftGroups(plane, sample.weights, min(N_PATCHES, len(plane) // 10), PATCH_BLUR, rng)
-
-
 def explained(sample: Sample, scores: Array, members: Array) -> tuple[Array, Array]:
-    """Return the genes' loadings on two scores within states, and each gene's variance there."""
+    """Return the genes' loadings on some scores within states, and each gene's variance there."""
     members = members * sample.root
     basis, scores = members @ whitener(members, 1e-6), scores * sample.root
     scores = scores - basis @ (basis.T @ scores)
-    products = sample.times(np.column_stack([scores @ whitener(scores, 1e-9), basis]))
-    loadings, between = np.split(products, [products.shape[1] - basis.shape[1]], axis=1)
+    both = sample.times(np.column_stack([basis, scores @ whitener(scores, 1e-6)]))
+    between, loadings = np.split(both, [basis.shape[1]], axis=1)
     return loadings, np.maximum(sample.variance - (between**2).sum(axis=1), 1e-6 * sample.variance + 1e-12)
 
 
@@ -64,23 +60,30 @@ def find_states(sample: Sample, rng: np.random.Generator) -> States:
     """Group the cells on the variable control genes, and then again on all genes that prove not to be periodic."""
     weights = marker_weights(sample)
     scores = sample.score(weights)
-    plane = scores @ whitener(scores * sample.root, 1e-9)
-    cycle = np.column_stack([plane, patches(plane, sample, rng)(plane)])
-    n = sample.n_cells
-    k = max(min(len(plane) // CELLS_PER_STATE, USUAL_STATES), min(n // CELLS_PER_FURTHER, MAX_STATES), 1)
+    placing = sample.weights * np.where(scores @ (1 / (scores.std(axis=0) + 1e-12)) > 0, DIVIDING_WEIGHT, 1)
+    k = max(min(len(scores) // CELLS_PER_STATE, USUAL_STATES), min(sample.n_cells // CELLS_PER_FURTHER, MAX_STATES), 1)
 
     def group(emphasis: Array, steady: Array) -> States:
-        axes = _identity_axes(sample, emphasis * sample.scaling.scale, weights, cycle, max(k - USUAL_STATES, 0))
+        axes = _identity_axes(sample, emphasis * sample.scaling.scale, weights, max(k - USUAL_STATES, 0))
         axes = axes.astype(np.float32)
-        return States(axes, SoftGroups(np.asarray(sample.z @ axes, float), sample.weights, k, BLUR, rng), steady)
+        return States(axes, SoftGroups(np.asarray(sample.z @ axes, float), placing, k, BLUR, rng), steady)
 
-    loadings, variance = explained(sample, scores, group(sample.variable, np.zeros(0))(sample.z))
-    share = (loadings**2).sum(axis=1) / variance
-    steady = ~sample.is_marker / (1 + (share / (AS_PERIODIC * np.median(share[sample.is_marker]) + 1e-12)) ** 2)
+    steady = _steadiness(sample, scores, group(sample.variable, np.zeros(0))(sample.z))
     return group(np.sqrt(steady) * (sample.variable | sample.flagged), steady)
 
 
-def _identity_axes(sample: Sample, emphasis: Array, weights: Array, cycle: Array, more: int) -> Array:
+def _steadiness(sample: Sample, scores: Array, members: Array) -> Array:
+    """Judge each gene by the share of its variance that the scores explain, with one slope or one for each state."""
+    common, variance = explained(sample, scores, members)
+    local = explained(sample, products(members, scores), members)[0]
+    by_chance = (local.shape[1] + 3 * np.sqrt(2 * local.shape[1])) * np.sum(sample.root**4)
+    share = np.maximum((common**2).sum(axis=1) / variance, (local**2).sum(axis=1) / variance - by_chance)
+    return np.asarray(
+        ~sample.is_marker / (1 + (share / (AS_PERIODIC * np.median(share[sample.is_marker]) + 1e-12)) ** 2)
+    )
+
+
+def _identity_axes(sample: Sample, emphasis: Array, weights: Array, more: int) -> Array:
     """Return gene weights for the principal components, less the part of the markers' scores that is not identity."""
     genes = np.flatnonzero(emphasis)
     values = sample.z[:, genes] * emphasis[genes].astype(np.float32)
@@ -97,14 +100,13 @@ def _identity_axes(sample: Sample, emphasis: Array, weights: Array, cycle: Array
     edge = np.sqrt(noise.sum() / n_genes) * (1 + np.sqrt(n_genes / len(values)))
 
     # The cycle's effect is read mostly from the weak components, since the strong ones are also types that divide more.
-    cycle = (cycle - sample.mean(cycle)) * sample.root
-    seen, precision = unit.T @ cycle @ whitener(cycle, 1e-4), strengths[:, None] ** -2
+    cycle = sample.score(weights) * sample.root
+    seen, precision = unit.T @ cycle @ whitener(cycle, 1e-6), strengths[:, None] ** -2
     ridge = precision.sum() / len(values) * np.eye(seen.shape[1])
     effect = np.linalg.solve(seen.T @ (precision * seen) + ridge, (precision * seen).T * strengths)
     identity, left, _ = np.linalg.svd(np.diag(strengths) - seen @ effect)
     as_identity = left**4 / (left**4 + (AS_IDENTITY * edge) ** 4)
-    spared = weights - axes / strengths @ (identity * as_identity) @ identity.T @ unit.T @ (
-        sample.score(weights) * sample.root
-    )
+    spared = weights - axes / strengths @ (identity * as_identity) @ identity.T @ unit.T @ cycle
     axes -= spared @ slopes(sample.score(spared) * sample.root, unit * strengths)
-    return np.asarray(axes @ np.linalg.svd(sample.score(axes) * sample.root, full_matrices=False)[2][: N_KEPT + more].T)
+    turn = np.linalg.svd(sample.score(axes) * sample.root, full_matrices=False)[2]
+    return np.asarray(axes @ turn[: N_KEPT + more].T)
