@@ -10,7 +10,7 @@ import scanpy as sc
 
 import ccremover as ccr
 
-METHODS = ("paper", "contrast")
+METHODS = ("paper", "contrast", "phase")
 
 
 def silence():

@@ -22,15 +22,15 @@ def _agreement(adata: AnnData) -> dict[str, float]:
 def demo() -> None:
     """Correct simulated counts, and compare k-means clusters with the truth before and after."""
     adata = datasets.simulate_counts(1000, 2000, n_types=N_TYPES, cycle=1.5, depth=1)
-    print(f"Simulated {adata.n_obs:,} cells of {N_TYPES} types, with {adata.n_vars:,} genes. Method: contrast.\n")
+    print(f"Simulated {adata.n_obs:,} cells of {N_TYPES} types, with {adata.n_vars:,} genes. Method: phase.\n")
     sc.pp.normalize_total(adata)
     sc.pp.log1p(adata)
     sc.pp.pca(adata, 10)
     before = _agreement(adata)
-    pp.remove_cell_cycle(adata, method="contrast")
+    pp.remove_cell_cycle(adata, method="phase")
     pp.pca(adata, 10)
     print_fit(Fit.read(adata, DEFAULT_KEY))
-    table = tl.evaluate(adata, type_key="type")[["cycle_left", "type_kept"]].set_axis(["before", "after"])
+    table = tl.evaluate(adata, type_key="type")[["graph_left", "type_kept"]].set_axis(["before", "after"])
     table = pd.DataFrame([before, _agreement(adata)], index=table.index).join(table)
     print("\nk-means clusters against the truth (adjusted Rand index: 1 is the same grouping, 0 is chance):\n")
     print(table.to_string(float_format="{:.2f}".format))

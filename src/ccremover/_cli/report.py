@@ -1,5 +1,7 @@
 """Print what a run does."""
 
+import pandas as pd
+
 from .._front.slots import Fit
 from .._linalg.matrix import Matrix
 
@@ -9,10 +11,15 @@ ROWS_PER_ROUND = 10
 def print_fit(fit: Fit) -> None:
     """Print the delta table's leading rows, and what was removed."""
     stats = fit.stats
-    shown = stats[(stats["component"] <= ROWS_PER_ROUND) | stats["removed"]]
+    shown = stats[(stats["component"] <= ROWS_PER_ROUND) | (stats["removed"] & (len(fit.names) <= ROWS_PER_ROUND))]
     print(shown.to_string(index=False, float_format="{:.3f}".format))
     share = stats.loc[stats["removed"], "variance_ratio"].sum()
     print(f"\nRemoved {len(fit.names)} component(s), with {share:.1%} of the variance.")
+
+
+def print_phases(calls: pd.Series) -> None:
+    """Print the share of cells in each phase."""
+    print("Phases:", ", ".join(f"{x:.1%} {name}" for name, x in calls.value_counts(normalize=True, sort=False).items()))
 
 
 def print_layer_size(matrix: Matrix, *, compressed: bool) -> None:

@@ -7,8 +7,9 @@ from typing import Any
 
 from anndata import AnnData
 
-from .. import annotation, pp
+from .. import annotation, pp, tl
 from .._errors import CcremoverError, FileError
+from .._front import phases
 from .._front.flags import DEFAULT_FLAG
 from .._front.inputs import Values
 from .._front.options import check_key
@@ -19,12 +20,13 @@ from .._linalg.matrix import LocalMatrix
 from .._runtime.progress import watching
 from . import cellranger, signals, stores
 from .normalize import are_counts, log_normalized
-from .report import print_fit, print_layer_size
+from .report import print_fit, print_layer_size, print_phases
 from .sinks import created
 from .staging import check_targets, staged
 from .writing import Writer
 
 SUFFIXES = (".h5ad", ".zarr")
+PHASE_OPTIONS = ("flag", "layer", "batch_key", "progress", "rng")
 ANNOTATION_OPTIONS = ("gene_set", "sets", "species", "gene_symbols")
 
 
@@ -36,6 +38,7 @@ def run(
     force: bool = False,
     normalize: bool = False,
     write_layer: bool = True,
+    phase: bool = False,
     **options: Any,
 ) -> None:
     """Correct a file. Both outputs appear only once both are whole."""
@@ -52,6 +55,8 @@ def run(
             stack.enter_context(watching(lambda _: signals.checkpoint()))
             opened = stack.enter_context(stores.opened(source, options.get("layer")))
             fit, matrix = _fit(opened, options, output, stack, normalize=normalize, write_layer=write_layer)
+            if phase:
+                tl.phase(opened.adata, **{name: options[name] for name in PHASE_OPTIONS if name in options})
             paths = stack.enter_context(staged(targets, inputs, force=force))
             zarr_format = opened.zarr_format if output.suffix == ".zarr" else None
             with working("writing", options.get("progress")), created(paths[0], zarr_format) as sink:
@@ -74,6 +79,8 @@ def run(
             "is whole and not cut off, and that the output's folder is writable."
         ) from error
     print_fit(fit)
+    if phase:
+        print_phases(opened.adata.obs[f"{phases.DEFAULT_KEY}_phase"])
     print(f"Wrote {' and '.join(map(str, targets))}.")
 
 

@@ -195,7 +195,8 @@ def audit(problem: Problem, options: Options, result: Result) -> Iterator[Findin
     if not problem.matching.matched:
         yield Finding(
             "Most flagged genes have too few control genes of like expression, so depth or cell type may pass for the "
-            "cycle. Check the result with `ccr.tl.evaluate`, and flag a smaller gene set or keep more genes."
+            "cycle. Check the result with `ccr.tl.evaluate`, and flag a smaller gene set or keep more genes. For "
+            'the cell cycle, `method="phase"` needs no such match.'
         )
     if not result.names:
         outcome = near_miss(result, options)
@@ -204,8 +205,8 @@ def audit(problem: Problem, options: Options, result: Result) -> Iterator[Findin
         yield Finding(
             "A component was removed that the S and G2/M markers do not follow, so it may be a clone or a cell type "
             f"and not the cycle. Its top genes are {listing(problem.names[stray[:10]])}. If they mark cells that you "
-            "want to keep apart, name those groups in `batch_key`, leave the genes out with `mask_var`, or raise "
-            "`cutoff`."
+            "want to keep apart, name those groups in `batch_key`, leave the genes out with `mask_var`, or use "
+            '`method="phase"`, which removes only what follows the markers.'
         )
 
 

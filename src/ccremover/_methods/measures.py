@@ -17,6 +17,12 @@ def _fitted(design: Array, values: Array) -> Array:
     return np.asarray(design @ np.linalg.lstsq(design, values, rcond=1e-8)[0])
 
 
+def beyond(values: Array, types: Array, depth: Array) -> Array:
+    """Subtract each type's means, and what the columns of `depth` predict within types."""
+    rest = within_groups(values, types)
+    return np.asarray(rest - _fitted(within_groups(depth / np.maximum(depth.std(axis=0), 1e-30), types), rest))
+
+
 def cycle_left(before: Array, after: Array, types: Array, depth: Array) -> float:
     """Return the share left of the markers' covariation within types and beyond the columns of `depth`.
 
@@ -24,13 +30,11 @@ def cycle_left(before: Array, after: Array, types: Array, depth: Array) -> float
     sides of each product come from different halves of the cells, so that sampling noise adds nothing to them.
     It is NaN if the markers did not covary to begin with.
     """
-    depth = within_groups(depth / np.maximum(depth.std(axis=0), 1e-30), types)
     scale, pairs = np.maximum(before.std(axis=0), 1e-30), np.triu_indices(before.shape[1], 1)
     in_first = np.random.default_rng(0).permutation(len(before)) % 2 == 0
 
     def halves(values: Array) -> Array:
-        rest = within_groups(values / scale, types)
-        rest -= _fitted(depth, rest)
+        rest = beyond(values / scale, types, depth)
         return np.array([(rest[cells].T @ rest[cells])[pairs] for cells in (in_first, ~in_first)])
 
     old, new = halves(before), halves(after)

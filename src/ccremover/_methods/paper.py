@@ -144,7 +144,8 @@ def audit(_: Problem, options: Options, result: Result) -> Iterator[Finding]:
     if not result.names:
         yield Finding(
             f"Nothing was removed: {near_miss(result, options)}. The published test misses the cycle when it is not a "
-            'principal axis of the control genes, as in mixed tissue. If these cells cycle, use `method="contrast"`.'
+            'principal axis of the control genes, as in mixed tissue. If these cells cycle, use `method="phase"`, or '
+            'for other gene sets `method="contrast"`.'
         )
     elif (lost := stats["variance_ratio"][doubtful].sum()) > MUCH_VARIANCE:
         yield Finding(
@@ -152,7 +153,8 @@ def audit(_: Problem, options: Options, result: Result) -> Iterator[Finding]:
             f"cycle: their enrichment is {stats['enrichment'][doubtful].min():.2f} to "
             f"{stats['enrichment'][doubtful].max():.2f}, where the cycle's is {LOW_ENRICHMENT} or more, and |depth_r| "
             f"is up to {np.abs(stats['depth_r'][doubtful]).max():.2f}. "
-            'Differences between cell types may be gone. Use `method="contrast"`, and compare with `ccr.tl.evaluate`.'
+            'Differences between cell types may be gone. Use `method="phase"`, or for other gene sets '
+            '`method="contrast"`, and compare with `ccr.tl.evaluate`.'
         )
 
 

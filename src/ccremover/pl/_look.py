@@ -62,11 +62,11 @@ class Look:
         """The inches that the key takes."""
         return style.legend_width([handle.get_label() for handle in self.handles]) + (0.9 if self.scale else 0)
 
-    def draw(self, ax: Axes, xy: Array, cells: Array) -> None:
-        """Draw the cells of a mask in random order, so that no group hides another."""
+    def draw(self, ax: Axes, xy: Array, cells: Array, crowd: int | None = None) -> None:
+        """Draw the cells of a mask in random order, so that no group hides another, at a size that suits a `crowd`."""
         order = np.random.default_rng(0).permutation(len(xy))
         xy, colors, shapes = xy[order], self.colors[cells][order], self.shapes[cells][order]
-        size = float(np.clip(12_000 / len(xy), 0.6, 36))
+        size = float(np.clip(12_000 / (crowd or len(xy)), 0.6, 36))
         for code in np.unique(shapes):
             these = shapes == code
             ax.scatter(

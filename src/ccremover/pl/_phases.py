@@ -61,12 +61,12 @@ def phase(
     The axes, unless the figure is shown.
     """
     placed, by_angle = Phases.read(adata, key), color in (None, f"{key}_angle")
-    look = Look.on_scale(placed.angle, "angle", WHEEL, (0, TURN)) if by_angle else Look.read(adata, color)
-    (panel,) = style.panels(ax, 1, (3.9, 3.8), extra=look.width)
+    look = Look.on_scale(placed.angle, "", WHEEL, (0, TURN)) if by_angle else Look.read(adata, color)
+    (panel,) = style.panels(ax, 1, (3.9, 3.8), extra=look.width + 0.9 * by_angle)
     if not placed.has_cycle:
         style.say(panel, NO_CYCLE)
         return style.finish(panel, show)
-    look.draw(panel, placed.plane, np.ones(adata.n_obs, bool))
+    look.draw(panel, placed.plane, np.ones(adata.n_obs, bool), crowd=int(np.sum(placed.codes > 0)) * 2 + 500)
     reach = 1.2 * np.linalg.norm(placed.plane, axis=1).max()
     for start, middle, name in zip(STARTS[[2, 0, 1]], MIDDLES, PHASES, strict=True):
         panel.plot(*np.outer([np.cos(start), np.sin(start)], [0, reach]), color=style.GREY, linewidth=0.7, zorder=0)
@@ -75,12 +75,16 @@ def phase(
     panel.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", xticks=[], yticks=[])
     panel.spines[:].set_visible(False)
     if (bar := look.explain(panel)) and by_angle:
-        bar.set_ticks([0, *STARTS, TURN], labels=["0", *(f"{s / np.pi:g}π, {n}" for s, n in _starts()), "2π"])
+        bar.ax.set_title("angle", size="medium")
+        bar.set_ticks(
+            [0, *STARTS, TURN],
+            labels=[
+                "0",
+                *(f"{s / np.pi:g}π, {n} begins" for s, n in zip(STARTS, np.roll(PHASES, -1), strict=True)),
+                "2π",
+            ],
+        )
     return style.finish(panel, show)
-
-
-def _starts() -> list[tuple[float, str]]:
-    return [(start, f"{name} begins") for start, name in zip(STARTS, (*PHASES[1:], PHASES[0]), strict=True)]
 
 
 def phase_genes(
@@ -133,11 +137,11 @@ def phase_genes(
     angle, codes = placed.angle[cells], placed.codes[cells]
     grid, curves = _smooth(angle, levels, np.bincount(placed.codes)[codes] / np.bincount(codes)[codes])
     axes = style.panels(ax, len(chosen), (2.9, 2.2), n_columns=3)
-    size, colors = float(np.clip(3000 / len(angle), 1, 14)), np.array(COLORS)[codes]
+    sizes, colors = np.clip(1500 / np.bincount(codes)[codes], 2, 16), np.array(COLORS)[codes]
     for panel, name, y, curve in zip(
         axes, readable_names(adata, chosen, gene_symbols), levels.T, curves.T, strict=True
     ):
-        panel.scatter(angle, y, c=colors, s=size, linewidths=0, alpha=0.7, rasterized=len(angle) > 2000)
+        panel.scatter(angle, y, c=colors, s=sizes, linewidths=0, alpha=0.7, rasterized=len(angle) > 2000)
         panel.plot(grid, curve, color="black")
         panel.set(title=name, xlim=(0, TURN), xlabel="angle", ylabel="expression")
         panel.set_xticks([0, np.pi, TURN], ["0", "π", "2π"])

@@ -56,8 +56,11 @@ def remove_cell_cycle(
     adata
         Cells by genes, log-normalised, and best with all genes.
     method
-        `"paper"` is the published test of Barron and Li 2016. `"contrast"` is this package's extension, which keeps
-        cell identity on data where that test does not. See :doc:`/methods`.
+        `"phase"`, which we recommend, removes what a cell's place in the cycle predicts, and needs markers of S and
+        G2/M. `"contrast"` removes whatever any set of flagged genes shares. Both are this package's own. `"paper"` is
+        the published test of Barron and Li 2016. See :doc:`/methods`.
+    keep_cycling
+        With `"phase"`, remove the differences between S and G2/M, but keep dividing cells apart from resting ones.
     flag
         A boolean column of `adata.var` that marks the genes of the effect to remove. The default column is made by
         :func:`~ccremover.annotation.mark_cell_cycle_genes` if it is absent.
@@ -74,12 +77,13 @@ def remove_cell_cycle(
     cutoff
         The t from which a component is removed.
     n_boot
-        Bootstrap replicates (paper) or random gene sets (contrast), from 10 to 10,000.
+        Bootstrap replicates (paper) or random gene sets (contrast), from 10 to 10,000. Not used by phase.
     n_comps
         Components tested in a round, up to 200. By default 10 (paper) or 30 (contrast, which takes
-        at most a third of the number of cells, of flagged genes and of control genes).
+        at most a third of the number of cells, of flagged genes and of control genes). With phase, the most that are
+        removed: by default 2, and one more for every 25 cells, up to 100.
     max_iter
-        The most rounds of testing and removal, up to 100.
+        The most rounds of testing and removal, up to 100. Phase has one round.
     write_layer
         Whether to store the dense corrected values. Without them, use :func:`~ccremover.pp.pca` and
         :func:`~ccremover.get.corrected`.

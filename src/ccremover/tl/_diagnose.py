@@ -134,5 +134,5 @@ def _verdict(
     elif groupby is not None:
         text += f" and drives none of the groups of {groupby!r}"
     if matters := len(driven) > 0 or overall >= NOTABLE:
-        return matters, f"{text}, so remove it unless proliferation is what you study."
+        return matters, f'{text}, so remove it with `method="phase"` unless proliferation is what you study.'
     return matters, f"{text}, so there is little to gain from removing it."

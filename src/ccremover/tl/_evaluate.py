@@ -7,17 +7,18 @@ import pandas as pd
 from anndata import AnnData
 
 from .._errors import CcremoverError, warn
-from .._front import access, checks, inputs, slots
+from .._front import access, checks, embeddings, inputs, slots
 from .._front.comparison import Comparison
 from .._front.flags import DEFAULT_FLAG
 from .._front.selection import find_genes, some_cells
 from .._front.settings import working
 from .._linalg.moments import Moments
-from .._methods import measures
+from .._methods import graph, measures
+from .._methods.phase.model import assign_states
 from .._methods.scales import is_centered, is_scaled, looks_unlogged
 from .._types import Array
 
-MAX_CELLS = 50_000
+MAX_CELLS, GRAPH_CELLS = 50_000, 5000
 MIN_MARKERS, MAX_MARKERS = 5, 500
 MAX_PHASES = 100
 _IF_TYPES_SPLIT = (
@@ -49,8 +50,8 @@ def evaluate(
     layer
         The uncorrected values. By default the layer that was fitted, or else `X`.
     type_key
-        A column of `adata.obs` with cell types. Without it, differences in proliferation between types count as
-        cycle left. Clusters that follow the cycle would hide it, and give a warning.
+        A column of `adata.obs` with cell types. Without it, groups of like cells are found here, so that a type that
+        divides more does not count as cycle left. Clusters that follow the cycle would hide it, and give a warning.
     phase_key
         A column of `adata.obs` with phases that were measured, by sorting say. Cells may lack one.
     flag
@@ -73,6 +74,9 @@ def evaluate(
         With `type_key`, the between-type sum of squares of the unflagged genes, as a share of that before. Best is 1.
     `phase_left`
         With `phase_key`, the markers' sum of squares that the phase explains, as a share of that before. Best is 0.
+    `graph_left`
+        How alike nearest neighbours are in the cycle, within types and beyond depth, as a share of that before. This
+        is what clustering and UMAP see. Best is 0.
 
     Examples
     --------
@@ -100,12 +104,13 @@ def evaluate(
         first, of_genes, after = compared.before.moments, data.whole.problem.moments, compared.after
         genes = _markers(data, markers, gene_symbols)
         before = compared.before.matrix.take(genes, cells)
-        depth = np.column_stack([of_genes.rows["sum"], of_genes.rows["nonzero"]])[cells]
+        depth = np.column_stack([of_genes.rows["sum"], of_genes.rows["nonzero"]])
+        alike = _states(data) if type_key is None else groups
         checks.tell(checks.about_groups(data, data.whole, type_key, _IF_TYPES_SPLIT))
 
         def measure(moments: Moments, values: Array) -> dict[str, float]:
             row = {
-                "cycle_left": measures.cycle_left(before, values, groups[cells], depth),
+                "cycle_left": measures.cycle_left(before, values, alike[cells], depth[cells]),
                 "variance_removed": float(1 - moments.squares[data.genes].sum() / first.squares[data.genes].sum()),
             }
             if type_key is not None:
@@ -125,12 +130,34 @@ def evaluate(
                     "little. Compare log-normalised values from before scaling, and name the input with `layer=`."
                 )
             rows.append(measure(other.moments, other.matrix.take(genes, cells)))
+        in_graph = _graph_left(data, after, genes, alike, depth)
     if np.isnan(rows[0]["cycle_left"]):
         warn(
             "The markers do not covary measurably before the correction, so `cycle_left` is NaN. Either these cells "
             "hardly cycle or there are too few of them. To measure on other genes, pass `markers=`."
         )
-    return pd.DataFrame(rows, index=["uncorrected", *compared.names])
+    return pd.DataFrame(rows, index=["uncorrected", *compared.names]).assign(graph_left=in_graph)
+
+
+def _states(data: inputs.Input) -> Array:
+    """Group like cells of each species, on the uncorrected values."""
+    states = np.zeros(data.values.matrix.shape[0], np.intp)
+    for part in data.by_species:
+        states[part.cells] = states.max() + 1 + assign_states(part.problem, np.random.default_rng(0))
+    return states
+
+
+def _graph_left(data: inputs.Input, after: list[inputs.Values], markers: Array, alike: Array, depth: Array) -> Array:
+    """Take every second marker out of the graph, and let its uncorrected values bear witness.
+
+    So a correction gains nothing by flattening the genes that it is judged on.
+    """
+    cells, hidden = some_cells(len(alike), GRAPH_CELLS), markers[1::2]
+    genes = np.setdiff1d(embeddings.variable_genes(data.values), hidden)
+    values = data.values.matrix.take(hidden, cells)
+    witness = graph.witnesses(values, data.annotation.phases[hidden], alike[cells], depth[cells])
+    found = np.array([graph.likeness(v.matrix.take(genes, cells, np.float32), witness) for v in (data.values, *after)])
+    return np.asarray(found / (found[0] if graph.is_measurable(found[0], int(cells.sum())) else np.nan))
 
 
 def _labels(adata: AnnData, key: str, argument: str) -> Array:

@@ -12,7 +12,7 @@ from .states import States, explained, marker_weights, without_shared_rise
 
 N_TRUSTED = 200
 # Soft patches cover the plane, so that their memberships can follow a curve through it.
-N_PATCHES, PATCH_BLUR = 8, 1
+N_PATCHES, PATCH_BLUR = 8, 0.6
 # Beyond so many, a score must stand above the noise.
 USUAL_SCORES = 40
 # A feature with less than this spread, beside the plane's 1, is left out: so are those of states that do not divide.

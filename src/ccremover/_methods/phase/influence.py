@@ -8,9 +8,9 @@ from sklearn.metrics import pairwise_distances_argmin
 from sklearn.neighbors import NearestNeighbors
 
 from ..._types import Array
+from ..graph import N_NEIGHBORS, neighbors
 from ..measures import within_groups
 
-N_NEIGHBORS = 15
 # Fewer dimensions, as in a UMAP, cannot hold the cycle's directions apart from the others.
 MIN_DIMENSIONS = 8
 CELLS_PER_STATE, MAX_STATES, STEPS = 25, 100, 10
@@ -34,7 +34,7 @@ class Influence:
 def measure(embedding: Array, rich: Array, phases: Array, features: Array, groups: Array) -> Influence:
     """Judge an embedding. `rich` is the same or, if that has few dimensions, one of the same cells that has enough."""
     states = _states(rich, features, np.where(phases == 0, 1, DIVIDING_WEIGHT))
-    near = _neighbors(embedding)
+    near = neighbors(embedding)
     counts = np.zeros((states.max() + 1, 3))
     np.add.at(counts, (states, phases), 1)
     others = counts[states].sum(axis=1) - 1
@@ -46,23 +46,18 @@ def measure(embedding: Array, rich: Array, phases: Array, features: Array, group
         return Influence(excess, np.zeros(1, bool))
     free = _without_cycle(rich, features, states * len(sizes) + groups)
 
-    def purity(neighbors: Array) -> Array:
-        return np.bincount(groups, (groups[neighbors] == groups[:, None]).mean(axis=1)) / sizes
+    def purity(nearest: Array) -> Array:
+        return np.bincount(groups, (groups[nearest] == groups[:, None]).mean(axis=1)) / sizes
 
     share = (sizes - 1) / (len(groups) - 1)
-    before = purity(near) if rich is embedding else np.minimum(purity(near), purity(_neighbors(rich)))
+    before = purity(near) if rich is embedding else np.minimum(purity(near), purity(neighbors(rich)))
     most = np.minimum((sizes - 1) / near.shape[1], 1)
     driven = (sizes >= MIN_CELLS) & (before - share >= APART * (most - share))
     driven &= np.bincount(groups, excess) / sizes >= SORTED
-    driven &= before - purity(_neighbors(free)) >= LOST * (before - share)
+    driven &= before - purity(neighbors(free)) >= LOST * (before - share)
     for group in np.flatnonzero(driven):
         driven[group] = _differs_by_cycle(groups == group, rich, free, phases)
     return Influence(excess, driven)
-
-
-def _neighbors(points: Array) -> Array:
-    search = NearestNeighbors(n_neighbors=min(N_NEIGHBORS, len(points) - 1)).fit(points)
-    return np.asarray(search.kneighbors(return_distance=False))
 
 
 def _slopes(features: Array, values: Array) -> Array:

@@ -14,7 +14,7 @@ from .presence import evidence
 from .rest import Cells, find_rest
 from .sample import MIN_MARKERS, Sample, count_markers, take
 from .states import States, find_states
-from .sweep import sweep
+from .sweep import read_all, sweep
 
 CUTOFF = 3
 
@@ -92,3 +92,13 @@ def place(problem: Problem, rng: np.random.Generator) -> Placement:
     peak = np.where(varies, np.arctan2(effects[:, 1], effects[:, 0]) % (2 * np.pi), np.nan)
     r2 = ((r2 - by_chance) / (1 - by_chance)).clip(0, 1)
     return Placement(True, reading.plane, reading.probabilities, reading.angle, reading.activity, peak, r2)
+
+
+def assign_states(problem: Problem, rng: np.random.Generator) -> Array:
+    """Return each cell's nearest state. Without markers or control genes, all are in one."""
+    if min(count_markers(problem)) < MIN_MARKERS or not problem.control.any():
+        return np.zeros(problem.moments.n, np.intp)
+    sample = take(problem, rng)
+    states = find_states(sample, rng)
+    rows = read_all(problem, sample.scaling, lambda z, _: states(z).argmax(axis=1)[:, None])
+    return rows[:, 0].astype(np.intp)

@@ -19,7 +19,7 @@ from .states import find_states
 from .sweep import sweep
 
 # Each score takes about one cell's worth of everything else with it.
-CELLS_PER_SCORE, MAX_SCORES = 32, 100
+CELLS_PER_SCORE, MAX_SCORES = 25, 100
 # Among fewer cells than this, the loadings of a handful that divide would cost more than they remove.
 MANY_CELLS = 2000
 
@@ -50,7 +50,7 @@ def _kept(locator: Locator | None, z: Array, batches: Array) -> Array:
 
 
 def default_n_comps(problem: Problem) -> int:
-    """Return 2, and one more for every 32 cells."""
+    """Return 2, and one more for every 25 cells."""
     return min(2 + problem.free_cells // CELLS_PER_SCORE, MAX_SCORES)
 
 

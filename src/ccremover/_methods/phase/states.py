@@ -10,9 +10,10 @@ from .sample import Sample
 
 # A state for every 20 cells up to 16, and beyond that one for every 300.
 CELLS_PER_STATE, USUAL_STATES, CELLS_PER_FURTHER, MAX_STATES, BLUR = 20, 16, 300, 64, 0.15
-N_AXES, N_KEPT = 30, 12
+N_AXES, N_KEPT = 45, 12
 # Cells with high markers count this much in placing a state, so that dividing cells get no states of their own.
-DIVIDING_WEIGHT = 0.07
+# With less, a type in which all cells divide would get none either.
+DIVIDING_WEIGHT = 0.12
 # An axis counts half as identity if it stands this far above the noise.
 AS_IDENTITY = 2
 # A gene counts half as periodic if the cycle explains this share of what it does in a typical marker.
@@ -60,16 +61,16 @@ def find_states(sample: Sample, rng: np.random.Generator) -> States:
     """Group the cells on the variable control genes, and then again on all genes that prove not to be periodic."""
     weights = marker_weights(sample)
     scores = sample.score(weights)
-    placing = sample.weights * np.where(scores @ (1 / (scores.std(axis=0) + 1e-12)) > 0, DIVIDING_WEIGHT, 1)
     k = max(min(len(scores) // CELLS_PER_STATE, USUAL_STATES), min(sample.n_cells // CELLS_PER_FURTHER, MAX_STATES), 1)
 
-    def group(emphasis: Array, steady: Array) -> States:
+    def group(emphasis: Array, placing: Array, steady: Array) -> States:
         axes = _identity_axes(sample, emphasis * sample.scaling.scale, weights, max(k - USUAL_STATES, 0))
         axes = axes.astype(np.float32)
         return States(axes, SoftGroups(np.asarray(sample.z @ axes, float), placing, k, BLUR, rng), steady)
 
-    steady = _steadiness(sample, scores, group(sample.variable, np.zeros(0))(sample.z))
-    return group(np.sqrt(steady) * (sample.variable | sample.flagged), steady)
+    steady = _steadiness(sample, scores, group(sample.variable, sample.weights, np.zeros(0))(sample.z))
+    placing = sample.weights * np.where(scores @ (1 / (scores.std(axis=0) + 1e-12)) > 0, DIVIDING_WEIGHT, 1)
+    return group(np.sqrt(steady) * (sample.variable | sample.flagged), placing, steady)
 
 
 def _steadiness(sample: Sample, scores: Array, members: Array) -> Array:

@@ -14,6 +14,11 @@ from .sample import Scaling
 Reader = Callable[[Array, Array], Array]
 
 
+def read_all(problem: Problem, scaling: Scaling, read: Reader) -> Array:
+    """Call `read(z, batches)` on all cells."""
+    return np.asarray(problem.data.matrix.reduce(_read, (scaling, read, 0), problem.moments.groups).rows)
+
+
 def sweep(problem: Problem, scaling: Scaling, read: Reader, width: int) -> tuple[Array, Array, Array]:
     """Call `read(z, batches)` on all cells.
 
@@ -31,4 +36,6 @@ def _read(block: Block, shared: tuple[Scaling, Reader, int], batches: Array) -> 
     # Only a few cells at a time are dense.
     parts = row_slices(block.shape[0], max(len(scaling.genes), 4000))
     rows = np.vstack([read(scaling.apply(block[part], batches[part]), batches[part]) for part in parts], dtype=float)
+    if not width:
+        return Partial(rows=rows)
     return Partial(both_products(block, np.zeros((block.shape[1], width)), rows[:, :width].copy()).copy(), rows)
