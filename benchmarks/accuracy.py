@@ -3,10 +3,10 @@
 import argparse
 from pathlib import Path
 
-import anndata as ad
 import numpy as np
 import pandas as pd
-from common import METHODS, droplet_like, log_normalized, print_table, regress_out, run_sections
+import scanpy as sc
+from common import METHODS, droplet_like, log_normalized, print_table, read_set, regress_out, run_sections
 from scipy import sparse
 
 import ccremover as ccr
@@ -17,40 +17,33 @@ N_RUNS = 200
 def real_sets(folder):
     """Yield the name and the annotated, log-normalised data of each h5ad file."""
     for path in sorted(folder.glob("*.h5ad")) if folder else []:
-        adata = ad.read_h5ad(path)
-        if not adata.uns.get("is_log", False):
-            log_normalized(adata)
-        adata = adata[:, np.ravel((adata.X != 0).sum(axis=0)) >= 3].copy()
-        ccr.annotation.mark_cell_cycle_genes(adata)
-        yield path.stem, adata
+        yield path.stem, read_set(path)
 
 
-def contrast(adata, **options):
-    """Fit the contrast method, and return the number of components removed."""
-    ccr.pp.remove_cell_cycle(adata, method="contrast", write_layer=False, progress=False, **options)
+def n_removed(adata, method="contrast", **options):
+    """Fit, and return the number of components removed."""
+    ccr.pp.remove_cell_cycle(adata, method=method, write_layer=False, progress=False, **options)
     return adata.obsm["ccremover"].shape[1]
 
 
 def scorecard(arguments):
-    """Evaluate both methods and scanpy's regression on each file."""
-    rows, left = [], []
+    """Evaluate the methods and scanpy's regression on each file."""
+    tables, names = {}, ["regress_out", *METHODS, "phase"]
     for name, adata in real_sets(arguments.data):
         adata.layers["regress_out"] = regress_out(adata.copy()).X
-        for method in METHODS:
+        for method in names[1:]:
             ccr.pp.remove_cell_cycle(adata, method=method, key_added=method, progress=False)
-        table = ccr.tl.evaluate(adata, ["regress_out", *METHODS], type_key="type" if "type" in adata.obs else None)[1:]
-        kept = table["type_kept"].map("{:.3f}".format) if "type_kept" in table else "-"
-        rows.append(
-            {
-                "data": name,
-                "size": "{:,} x {:,}".format(*adata.shape),
-                **(kept + " / " + table["cycle_left"].map("{:.2f}".format)),
-            }
+        if adata.n_vars > 2000:
+            sc.pp.highly_variable_genes(adata, n_top_genes=2000)
+        table = ccr.tl.evaluate(adata, names, type_key="type" if "type" in adata.obs else None)[1:]
+        tables[name, "{:,} x {:,}".format(*adata.shape)] = table.reindex(
+            columns=["graph_left", "type_kept", "cycle_left"]
         )
-        left.append(table["cycle_left"].abs())
-    if rows:
-        rows.append({"data": "median absolute cycle_left", **pd.DataFrame(left).median().map("{:.2f}".format)})
-        print_table("type_kept / cycle_left", rows)
+    for column in ("graph_left", "type_kept", "cycle_left") if tables else ():
+        figures = pd.DataFrame({key: table[column] for key, table in tables.items()}).T.dropna()
+        summary = ("lowest", figures.min()) if column == "type_kept" else ("mean absolute", figures.abs().mean())
+        rows = [{"data": name, "size": size, **row.map("{:.2f}".format)} for (name, size), row in figures.iterrows()]
+        print_table(column, [*rows, {"data": summary[0], **summary[1].map("{:.2f}".format)}])
 
 
 def calibration(arguments):
@@ -64,11 +57,18 @@ def calibration(arguments):
             for _ in range(N_RUNS):
                 genes = rng.choice(len(mean), adata.var["cell_cycle"].sum(), replace=False, p=chance / chance.sum())
                 adata.var["random"] = np.isin(np.arange(len(mean)), genes)
-                rows[-1][label] += contrast(adata, flag="random") > 0
+                rows[-1][label] += n_removed(adata, flag="random") > 0
     if rows:
         print_table(f"Runs of {N_RUNS} that removed something", rows)
-    wrong = sum(contrast(droplet_like(2000, 3000, cycle=0, rng=seed)) > 0 for seed in range(N_RUNS))
-    print(f"\nSimulated counts without a cycle: {wrong} of {N_RUNS}")
+
+
+def no_cycle(_):
+    """Count the simulations without a cycle from which something is removed."""
+    wrong = {"contrast": 0, "phase": 0}
+    for seed in range(N_RUNS):
+        adata = droplet_like(2000, 3000, cycle=0, rng=seed)
+        wrong = {method: count + (n_removed(adata, method) > 0) for method, count in wrong.items()}
+    print_table(f"Runs of {N_RUNS} without a cycle that removed something", [wrong])
 
 
 def share_left(adata, design, genes):
@@ -85,11 +85,13 @@ def cycle_removed(adata):
 
 
 def simulated(_):
-    """Measure the contrast method against a known phase, and on a clone that looks like the cycle."""
+    """Measure the methods against a known phase, and on a clone that looks like the cycle."""
     rows = []
     for n_cells in (5000, 50_000):
         adata = droplet_like(n_cells, 5000)
-        rows.append({"cells": f"{n_cells:,}", "components": contrast(adata), "cycle removed": cycle_removed(adata)})
+        for method in ("contrast", "phase"):
+            rows.append({"cells": f"{n_cells:,}", "method": method, "components": n_removed(adata, method)})
+            rows[-1]["cycle removed"] = cycle_removed(adata)
     print_table("Known phase, 5,000 genes", rows)
 
     adata, rng, rows = ccr.datasets.simulate_counts(5000, 5000), np.random.default_rng(1), []
@@ -98,8 +100,9 @@ def simulated(_):
     raised = adata.var["cell_cycle"].to_numpy() & (rng.random(adata.n_vars) < 0.3)
     adata.X = sparse.csr_matrix(adata.X.toarray() * np.where(np.outer(clone, raised), np.float32(2), np.float32(1)))
     log_normalized(adata)
-    for batch_key in (None, "clone"):
-        rows.append({"batch_key": str(batch_key), "components": contrast(adata, batch_key=batch_key)})
+    for method, batch_key in (("phase", None), ("contrast", None), ("contrast", "clone")):
+        n_removed(adata, method, batch_key=batch_key)
+        rows.append({"method": method, "batch_key": str(batch_key)})
         rows[-1] |= {
             "clone kept": f"{share_left(adata, clone.astype(float), raised):.1%}",
             "cycle removed": cycle_removed(adata),
@@ -112,5 +115,5 @@ if __name__ == "__main__":
     parser.add_argument(
         "--data", type=Path, help='a folder of h5ad files: counts unless uns["is_log"], labels in obs["type"]'
     )
-    sections = {function.__name__: function for function in (scorecard, simulated, calibration)}
+    sections = {function.__name__: function for function in (scorecard, simulated, no_cycle, calibration)}
     run_sections(parser, sections, default=list(sections))

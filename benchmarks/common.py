@@ -5,12 +5,14 @@ import platform
 import warnings
 from importlib.metadata import version
 
+import anndata as ad
+import numpy as np
 import pandas as pd
 import scanpy as sc
 
 import ccremover as ccr
 
-METHODS = ("paper", "contrast", "phase")
+METHODS = ("paper", "contrast")
 
 
 def silence():
@@ -23,6 +25,16 @@ def log_normalized(adata):
     """Normalise counts in scanpy's default way."""
     sc.pp.normalize_total(adata)
     sc.pp.log1p(adata)
+    return adata
+
+
+def read_set(path):
+    """Return the annotated, log-normalised data of an h5ad file, without genes seen in under three cells."""
+    adata = ad.read_h5ad(path)
+    if not adata.uns.get("is_log", False):
+        log_normalized(adata)
+    adata = adata[:, np.ravel((adata.X != 0).sum(axis=0)) >= 3].copy()
+    ccr.annotation.mark_cell_cycle_genes(adata, gene_symbols="symbol" if "symbol" in adata.var else None)
     return adata
 
 

@@ -10,7 +10,7 @@ import ccremover as ccr
 adata = ccr.datasets.lung_lines()
 sc.pp.normalize_total(adata)
 sc.pp.log1p(adata)
-ccr.pp.remove_cell_cycle(adata, method="contrast")
+ccr.pp.remove_cell_cycle(adata, method="phase")
 sc.pp.highly_variable_genes(adata, n_top_genes=2000)
 markers = adata[:, adata.var["cell_cycle_phase"] == "G2M"]
 adata.obs["G2/M markers, uncorrected"] = np.ravel(markers.X.mean(axis=1))

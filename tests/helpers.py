@@ -56,6 +56,16 @@ def small_counts(n_cells=150, n_genes=900):
     return ad.AnnData(sparse.csr_matrix(np.log1p(rng.poisson(np.exp(log_rate))).astype(np.float32)), obs=obs, var=var)
 
 
+@cache
+def cycling(n_cells=900, **options):
+    """Four types that divide at different rates, with resting cells where real ones lie. Do not write to it."""
+    return lognorm_counts(n_cells, 2000, **{"rest": "corner", "own_programs": 0.5} | options)
+
+
+def true_phases(adata):
+    return adata.obs["phase"].astype(str).replace({"G0": "G1", "G2/M": "G2M"}).to_numpy()
+
+
 def fitted(adata, **options):
     return ccr.pp.remove_cell_cycle(adata, copy=True, **options)
 
@@ -113,7 +123,7 @@ def dummies(labels):
 
 
 def read_real(data_dir, name):
-    adata = ad.read_h5ad(data_dir / "real" / f"{name}.h5ad")
+    adata = ad.read_h5ad(next(data_dir.glob(f"*/{name}.h5ad")))
     if not adata.uns["is_log"]:
         log_normalized(adata)
     return adata

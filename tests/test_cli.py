@@ -160,3 +160,15 @@ def test_demo(capsys):
     assert any("delta" in line for line in lines)
     before, after = (float(line.split()[1]) for line in lines[-2:])
     assert before < 0.6 < 0.95 < after
+
+
+def test_phases_and_the_phase_method(tmp_path, memory, capsys):
+    counts = ccr.datasets.simulate_counts(400, 1500, rest="corner")
+    flags = "--normalize", "--phase", "--method", "phase", "--keep-cycling", "--batch-key", "type"
+    assert run(save(counts, tmp_path / "in.h5ad"), tmp_path / "out.h5ad", *flags) == 0
+    out, expected = load(tmp_path / "out.h5ad"), log_normalized(counts)
+    ccr.tl.phase(expected, batch_key="type")
+    ccr.pp.remove_cell_cycle(expected, method="phase", keep_cycling=True, batch_key="type")
+    np.testing.assert_allclose(out.obsm["cycle"], expected.obsm["cycle"], atol=1e-3)
+    np.testing.assert_allclose(out.layers[KEY], expected.layers[KEY], atol=1e-3)
+    assert f"{np.mean(out.obs['cycle_phase'] == 'S'):.1%} S" in capsys.readouterr().out

@@ -124,3 +124,28 @@ def test_simulated_counts_hold_their_truth():
         level = adata.obs.assign(x=dense(adata[:, adata.var["cell_cycle_phase"] == phase].X).mean(axis=1))
         assert level.groupby("phase", observed=True)["x"].mean().idxmax() == phase
     assert np.unique(adata.var_names).size == 1500
+
+
+def test_options_of_the_count_simulation():
+    plain, corner = (ccr.datasets.simulate_counts(2000, 1000, rest=rest) for rest in ("center", "corner"))
+    markers = ccr.annotation.mark_cell_cycle_genes(plain, copy=True).var["cell_cycle_phase"].to_numpy() != ""
+    at_rest = ~plain.obs["cycling"].to_numpy()
+    assert corner.X[at_rest][:, markers].mean() < 0.6 * plain.X[at_rest][:, markers].mean()
+    uneven = ccr.datasets.simulate_counts(4000, 200, phase_lengths=(6, 3, 1)).obs.query("cycling")
+    assert sorted(uneven["phase"].value_counts(normalize=True)) == pytest.approx([0, 0.1, 0.3, 0.6], abs=0.03)
+    own = ccr.datasets.simulate_counts(2000, 1000, own_programs=1)
+
+    def likeness_of_programs(adata):
+        x, angle = np.log1p(adata.X[:, adata.var["periodic"].to_numpy()].toarray()), adata.obs["angle"].to_numpy()
+        cells = [(adata.obs["type"].cat.codes == code).to_numpy() & ~at_rest for code in (0, 1)]
+        return np.corrcoef([np.cos(angle[c]) @ (x[c] - x[c].mean(axis=0)) for c in cells])[0, 1]
+
+    assert likeness_of_programs(own) < 0.8 < 0.9 < likeness_of_programs(plain)
+
+
+@pytest.mark.parametrize(
+    "bad", [{"rest": "edge"}, {"phase_lengths": (1, 2)}, {"phase_lengths": (1, 0, 1)}, {"own_programs": 2}]
+)
+def test_bad_options_of_the_count_simulation(bad):
+    with pytest.raises(ccr.CcremoverError, match=next(iter(bad))):
+        ccr.datasets.simulate_counts(50, 200, **bad)

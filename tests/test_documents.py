@@ -77,9 +77,10 @@ def test_reproduction(data_dir, downloads, tmp_path, capsys):
     ],
 )
 def test_imports_point_down(layer, below):
-    for path in (ROOT / "src" / "ccremover" / layer).glob("*.py"):
+    for path in (ROOT / "src" / "ccremover" / layer).rglob("*.py"):
+        top = len(path.relative_to(ROOT / "src" / "ccremover").parts)
         imports = [
             node for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if isinstance(node, ast.ImportFrom)
         ]
-        assert {node.module.split(".")[0] for node in imports if node.level == 2} <= below | {"_errors", "_types"}
+        assert {node.module.split(".")[0] for node in imports if node.level == top} <= below | {"_errors", "_types"}
         assert layer == "_front" or not {node.module for node in imports} & {"anndata", "scanpy"}

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import scanpy as sc
-from helpers import KEY, dense, dummies, fitted, lognorm_counts, quiet, refused, share_left, snapshot
+from helpers import KEY, cycling, dense, dummies, fitted, lognorm_counts, quiet, refused, share_left, snapshot
 
 import ccremover as ccr
 
@@ -17,7 +17,7 @@ def test_table_matches_plain_formulas(result):
     before = snapshot(result)
     table = evaluate(result, type_key="type", phase_key="phase")
     assert snapshot(result) == before
-    assert table.loc["uncorrected"].tolist() == pytest.approx([1, 0, 1, 1])
+    assert table.loc["uncorrected"].tolist() == pytest.approx([1, 0, 1, 1, 1])
     types, phases = dummies(result.obs["type"]), dummies(result.obs["phase"])
     markers = (result.var["cell_cycle_phase"] != "").to_numpy()
     row = table.loc[KEY]
@@ -37,8 +37,8 @@ def test_other_tools_layers_and_bare_factors(result):
     adata.layers["halved"] = dense(adata.X) / 2
     table = evaluate(adata, [KEY, "factors", "halved"], type_key="type")
     np.testing.assert_allclose(table.loc["factors"], table.loc[KEY], atol=1e-6)
-    np.testing.assert_allclose(table.loc["halved"], [0.25, 0.75, 0.25])
-    assert evaluate(adata, "halved").columns.tolist() == ["cycle_left", "variance_removed"]
+    np.testing.assert_allclose(table.loc["halved"], [0.25, 0.75, 0.25, 1])
+    assert evaluate(adata, "halved").columns.tolist() == ["cycle_left", "variance_removed", "graph_left"]
 
 
 def test_a_second_correction_is_compared_with_the_first_input(result):
@@ -98,3 +98,15 @@ def test_a_changed_input_is_refused_unless_the_original_is_named(result):
 def test_bad_arguments(result, options, message):
     with refused(result, message):
         evaluate(result, **options)
+
+
+def test_graph_is_judged_fairly_without_labels_and_on_genes_outside_it():
+    adata = fitted(cycling(), method="phase")
+    adata.layers["markers flattened"] = dense(adata.X) * (adata.var["cell_cycle_phase"] == "").to_numpy()
+    names = [KEY, "markers flattened"]
+    labelled, unlabelled = evaluate(adata, names, type_key="type"), evaluate(adata, names)
+    columns = ["cycle_left", "graph_left"]
+    np.testing.assert_allclose(unlabelled[columns], labelled[columns], atol=0.1)
+    assert abs(unlabelled.loc[KEY, "graph_left"]) < 0.1
+    assert labelled.loc["markers flattened", "cycle_left"] == 0
+    assert labelled.loc["markers flattened", "graph_left"] > 0.6

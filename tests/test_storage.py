@@ -4,6 +4,7 @@ import os
 import pickle
 import shutil
 import tracemalloc
+from functools import cache
 from pathlib import Path
 
 import anndata as ad
@@ -20,6 +21,7 @@ from helpers import (
     KEY,
     assert_same_fit,
     clean_fit,
+    cycling,
     dense,
     digest,
     fitted,
@@ -81,6 +83,37 @@ def test_same_fit_from_every_storage(kind, n_cells, method, tmp_path):
     np.testing.assert_allclose(stats(adata)["t"], stats(expected)["t"], atol=0.02)
     np.testing.assert_allclose(dense(ccr.get.corrected(adata[:, [3, 8]])), expected.layers[KEY][:, [3, 8]], atol=2e-5)
     assert digest(tmp_path) == before
+
+
+@cache
+def placed_and_fitted():
+    return fitted(ccr.tl.phase(cycling(500), copy=True), method="phase")
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["memory dense", "memory csc", "backed csr", "zarr dense", "dask dense tiles", "dask csr uneven", "lazy csr zarr"],
+)
+def test_same_phases_and_phase_fit_from_every_storage(kind, tmp_path):
+    adata, expected = stored_as(kind, cycling(500), tmp_path), placed_and_fitted()
+    ccr.tl.phase(adata)
+    ccr.pp.remove_cell_cycle(adata, method="phase")
+    np.testing.assert_allclose(adata.obsm["cycle"], expected.obsm["cycle"], atol=1e-3)
+    np.testing.assert_allclose(np.asarray(adata.var["cycle_r2"]), expected.var["cycle_r2"], atol=1e-4)
+    assert_same_fit(adata, expected, atol=1e-3)
+    ccr.pp.pca(adata, 10)
+    assert ccr.tl.diagnose(adata, "type")["n_cells"].sum() == 500
+    assert len(ccr.pl.phase_genes(adata, show=False)) == 6
+
+
+@pytest.mark.parametrize("name", ["out.h5ad", "out.zarr"])
+def test_phases_and_phase_fit_survive_saving(name, tmp_path):
+    adata = placed_and_fitted().copy()
+    again = load(save(adata, tmp_path / name))
+    assert again.obs["cycle_phase"].tolist() == adata.obs["cycle_phase"].tolist()
+    np.testing.assert_allclose(ccr.get.corrected(again), adata.layers[KEY], atol=1e-5)
+    ccr.tl.phase(again)  # Its own slots may be replaced.
+    np.testing.assert_array_equal(again.obsm["cycle"], adata.obsm["cycle"])
 
 
 @pytest.mark.parametrize("kind", ["backed csr", "lazy csr zarr"])

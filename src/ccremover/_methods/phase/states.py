@@ -38,7 +38,7 @@ class States:
 def without_shared_rise(weights: Array, steady: Array, sample: Sample) -> Array:
     """Change gene weights so that a rise of flagged genes at large, as in a clone or a large cell, scores nothing."""
     rise = sample.detected / sample.scaling.scale
-    reference = rise * steady * np.where(sample.flagged, ~sample.is_marker, STAND_INS / (~sample.flagged).sum())
+    reference = rise * steady * np.where(sample.flagged, ~sample.is_marker, STAND_INS / (1 + np.sum(~sample.flagged)))
     return np.asarray(weights - np.outer(reference, rise @ weights) / (rise @ reference + 1e-300))
 
 

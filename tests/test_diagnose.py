@@ -1,0 +1,138 @@
+"""`tl.diagnose`, and the plots of the phases."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scanpy as sc
+from helpers import cycling, dummies, logged, lognorm_counts, read_real, refused, snapshot, true_phases
+from sklearn.cluster import KMeans
+
+import ccremover as ccr
+
+diagnose = ccr.tl.diagnose
+
+
+@pytest.fixture(scope="module")
+def seen():
+    adata = ccr.tl.phase(cycling(1500), copy=True)
+    sc.pp.pca(adata, 30)
+    adata.obs["cluster"] = KMeans(9, n_init=3, random_state=0).fit_predict(np.asarray(adata.obsm["X_pca"])).astype(str)
+    return adata
+
+
+def test_clusters_that_split_by_phase_are_flagged_and_types_are_not(seen):
+    before = snapshot(seen)
+    with logged("warning") as messages:
+        table = diagnose(seen, "cluster")
+    assert snapshot(seen) == before
+    assert messages == [table.attrs["verdict"]]
+    assert f"drives {table['cycle_driven'].sum()} of the 9" in messages[0]
+    dividing = table["G1"] < 0.5
+    assert dividing.sum() >= 2
+    assert table["cycle_driven"][dividing].all()
+    shares = pd.crosstab(seen.obs["cluster"], seen.obs["cycle_phase"], normalize="index")
+    np.testing.assert_allclose(table[["G1", "S", "G2M"]], shares)
+    assert not diagnose(seen, "type")["cycle_driven"].any()
+
+
+def test_a_type_in_which_all_divide_is_not_driven():
+    adata = cycling(1600)
+    adata = adata[(adata.obs["type"].cat.codes < 2) == adata.obs["cycling"]].copy()
+    sc.pp.pca(adata, 30)
+    table = diagnose(adata, "type")
+    assert table["G1"].min() < 0.5 < 0.98 < table["G1"].max()
+    assert not table["cycle_driven"].any()
+
+
+def test_other_embeddings(seen):
+    adata = seen.copy()
+    noise = np.random.default_rng(0).normal(size=(adata.n_obs, 12))
+    adata.obsm["types"] = noise + 8 * np.tile(dummies(adata.obs["type"]), 3)
+    adata.obsm["flat types"] = pd.DataFrame(adata.obsm["types"][:, :3], adata.obs_names)
+    for name in ("types", "flat types"):
+        with logged("warning") as messages:
+            table = diagnose(adata, "cluster", use_rep=name)
+        assert (table.attrs["neighbors_by_phase"] < 0.04, table["cycle_driven"].any(), messages) == (True, False, [])
+    assert diagnose(adata, "cycle_phase", use_rep="cycle")["cycle_driven"].all()
+
+
+def test_without_groups_or_stored_phases_and_on_a_sample(seen, monkeypatch):
+    bare = cycling(1500).copy()
+    bare.obsm["X_pca"] = seen.obsm["X_pca"]
+    before, table = snapshot(bare), diagnose(bare)
+    assert snapshot(bare) == before
+    assert table.index.tolist() == ["all"]
+    assert 0.15 < table.attrs["neighbors_by_phase"] == pytest.approx(diagnose(seen, "type").attrs["neighbors_by_phase"])
+    monkeypatch.setattr("ccremover.tl._diagnose.MAX_CELLS", 900)
+    assert diagnose(seen).attrs["neighbors_by_phase"] == pytest.approx(table.attrs["neighbors_by_phase"], abs=0.06)
+
+
+def test_missing_labels_get_no_row(seen):
+    adata = seen.copy()
+    adata.obs["some"] = adata.obs["type"].where(adata.obs["type"].cat.codes > 0)
+    assert (
+        diagnose(adata, "some")["n_cells"].to_dict() == adata.obs["some"].dropna().astype(str).value_counts().to_dict()
+    )
+
+
+def test_refusals(seen):
+    adata = seen.copy()
+    adata.obsm["holes"] = np.full((adata.n_obs, 9), np.nan)
+    for options, match in [
+        ({"use_rep": "X_umap"}, "no 'X_umap'"),
+        ({"use_rep": "holes"}, "finite"),
+        ({"groupby": "cycle_activity"}, "clusters or cell types"),
+        ({"key": "typo"}, "no phases under 'typo'"),
+    ]:
+        with refused(adata, match):
+            diagnose(adata, **options)
+
+
+def test_without_a_cycle():
+    adata = ccr.tl.phase(lognorm_counts(300, 1000, cycle=0), copy=True)
+    sc.pp.pca(adata, 10)
+    assert "no cell cycle to remove" in diagnose(adata, "type").attrs["verdict"]
+    for ax in (ccr.pl.phase(adata, show=False), *ccr.pl.phase_genes(adata, show=False)):
+        assert "No cells" in ax.texts[0].get_text()
+
+
+def test_plane_plot(seen):
+    ax = ccr.pl.phase(seen, show=False)
+    points, colors = ax.collections[0].get_offsets(), ax.collections[0].get_facecolors()
+    np.testing.assert_allclose(np.sort(points, axis=0), np.sort(seen.obsm["cycle"], axis=0))
+    labels = {text.get_text(): text.xy for text in ax.texts}
+    for phase in ("S", "G2M"):
+        assert seen.obsm["cycle"][true_phases(seen) == phase].mean(axis=0) @ labels[phase] > 0
+    assert colors[np.argmax(points @ labels["S"]), 2] > 0.5 > colors[np.argmax(points @ labels["G2M"]), 2]
+    assert len(ccr.pl.phase(seen, "type", show=False).get_legend().get_texts()) == 4
+
+
+def test_gene_plot_shows_clear_genes_with_curves_that_peak_where_they_should(seen):
+    for ax in ccr.pl.phase_genes(seen, show=False):
+        gene, (x, y) = seen.var.loc[ax.get_title()], ax.lines[0].get_data()
+        assert gene["periodic"]
+        assert np.cos(x[np.nanargmax(y)] - gene["cycle_peak"]) > 0.7
+    assert [ax.get_title() for ax in ccr.pl.phase_genes(seen, seen.var_names[:2], show=False)] == [*seen.var_names[:2]]
+    with refused(seen, "Not found: 'nope'"):
+        ccr.pl.phase_genes(seen, "nope")
+
+
+def test_share_plot(seen):
+    bars = ccr.pl.phase_shares(seen, "type", show=False).containers
+    shares = pd.crosstab(seen.obs["type"], seen.obs["cycle_phase"], normalize="index")
+    for part in bars:
+        np.testing.assert_allclose([bar.get_width() for bar in part], shares[part.get_label()])
+    with refused(cycling(), "Run `ccr.tl.phase`"):
+        ccr.pl.phase_shares(cycling())
+
+
+def test_real_data(data_dir):
+    pancreas, blood = (read_real(data_dir, name) for name in ("pancreas_bastidas", "pbmc3k"))
+    for adata in (pancreas, blood):
+        sc.pp.highly_variable_genes(adata, n_top_genes=2000)
+        sc.pp.pca(adata)
+        assert not diagnose(adata, "type")["cycle_driven"].any()
+    sc.pp.neighbors(pancreas, transformer="sklearn")
+    sc.tl.leiden(pancreas, flavor="igraph", n_iterations=2)
+    table = diagnose(pancreas, "leiden")
+    assert table["cycle_driven"][table["G2M"].idxmax()]
