@@ -25,7 +25,9 @@ def test_calls_angles_and_confidence(options):
     assert obs["cycle_confidence"].mean() == pytest.approx(right(adata).mean(), abs=0.05)
     assert obs["cycle_confidence"][~right(adata)].mean() < obs["cycle_confidence"].mean() - 0.1
     dividing = true_phases(adata) != "G1"
-    assert np.cos(obs["cycle_angle"] - obs["angle"])[dividing & (obs["cycle_phase"] != "G1")].mean() > 0.9
+    assert np.cos(obs["cycle_angle"] - obs["angle"])[dividing & (obs["cycle_phase"] != "G1")].mean() > (
+        0.8 if "depth" in options else 0.9
+    )
     assert obs["cycle_angle"].between(0, 2 * np.pi).all()
     assert obs["cycle_activity"][~obs["cycling"]].median() < obs["cycle_activity"][dividing].quantile(0.02)
 

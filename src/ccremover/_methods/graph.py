@@ -24,13 +24,15 @@ def witnesses(markers: Array, phases: Array, types: Array, depth: Array) -> Arra
     return np.asarray(means / np.maximum(means.std(axis=0), 1e-30))
 
 
-def likeness(values: Array, witness: Array) -> float:
+def likeness(values: Array, witness: Array, types: Array) -> float:
     """Return Moran's I of the witnesses on the graph of the values: 1 if neighbours are alike, 0 by chance."""
     if (k := min(N_COMPONENTS, len(values) // 3, values.shape[1])) < 1 or not witness.any():
         return np.nan
     values = values - values.mean(axis=0)
     near = neighbors(values @ leading(values, k)[1].astype(values.dtype))
-    return float(np.sum(witness * witness[near].mean(axis=1)) / np.sum(witness**2))
+    # Within a type the witnesses sum to 0, so by chance a cell's neighbours lean a little the other way.
+    lean = (types[near] == types[:, None]).mean(axis=1) / np.maximum(np.bincount(types)[types] - 1, 1)
+    return float(np.sum(witness * (witness[near].mean(axis=1) + lean[:, None] * witness)) / np.sum(witness**2))
 
 
 def is_measurable(before: float, n_cells: int) -> bool:

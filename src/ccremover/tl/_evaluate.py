@@ -156,7 +156,8 @@ def _graph_left(data: inputs.Input, after: list[inputs.Values], markers: Array, 
     genes = np.setdiff1d(embeddings.variable_genes(data.values), hidden)
     values = data.values.matrix.take(hidden, cells)
     witness = graph.witnesses(values, data.annotation.phases[hidden], alike[cells], depth[cells])
-    found = np.array([graph.likeness(v.matrix.take(genes, cells, np.float32), witness) for v in (data.values, *after)])
+    sources = (source.matrix.take(genes, cells, np.float32) for source in (data.values, *after))
+    found = np.array([graph.likeness(source, witness, alike[cells]) for source in sources])
     return np.asarray(found / (found[0] if graph.is_measurable(found[0], int(cells.sum())) else np.nan))
 
 
