@@ -186,3 +186,8 @@ def test_real_pancreas(data_dir):
         )
     assert gaps[1] / gaps[0] > 0.8
     assert spreads[1] / spreads[0] < 0.3
+
+
+def test_types_named_as_batches_still_lose_their_own_cycles(result):
+    named, periodic = removed(cycling(1500, own_programs=1), batch_key="type"), result.var["periodic"].to_numpy()
+    assert share_left(named, local_circle(named), periodic) < share_left(result, local_circle(result), periodic) + 0.03

@@ -54,6 +54,8 @@ def run(
         with ExitStack() as stack:
             stack.enter_context(watching(lambda _: signals.checkpoint()))
             opened = stack.enter_context(stores.opened(source, options.get("layer")))
+            if phase:
+                phases.check_output(opened.adata, phases.DEFAULT_KEY)  # Before the long work.
             fit, matrix = _fit(opened, options, output, stack, normalize=normalize, write_layer=write_layer)
             if phase:
                 tl.phase(opened.adata, **{name: options[name] for name in PHASE_OPTIONS if name in options})

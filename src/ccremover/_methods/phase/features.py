@@ -15,6 +15,7 @@ N_TRUSTED = 200
 N_PATCHES, PATCH_BLUR = 8, 0.6
 # Beyond so many, a score must stand above the noise.
 USUAL_SCORES = 40
+MAX_OWN_BATCHES = 32
 # A feature with less than this spread, beside the plane's 1, is left out: so are those of states that do not divide.
 MIN_SPREAD = 0.03
 
@@ -27,19 +28,20 @@ class Features:
     weights: Array
     patches: SoftGroups
     state_means: Array
+    own_batches: Array
     mix: Array
     n_plain: int
 
-    def parts(self, z: Array, kept: Array) -> tuple[Array, Array]:
+    def parts(self, z: Array, batches: Array, kept: Array) -> tuple[Array, Array]:
         """Return the candidates for removal, and what they must be uncorrelated with: states, times `kept` too."""
         members, plane = self.states(z), np.asarray(z @ self.weights, np.float64)
-        local = products(members, plane - members @ self.state_means)
+        local = products(np.hstack([members, batches[:, None] == self.own_batches]), plane - members @ self.state_means)
         spared = np.hstack([members, products(members, np.hstack([kept, plane[:, :1]]))]) if kept.shape[1] else members
         return np.hstack([plane, self.patches(plane), local]), spared
 
-    def __call__(self, z: Array, kept: Array) -> Array:
+    def __call__(self, z: Array, batches: Array, kept: Array) -> Array:
         """Return the scores."""
-        return np.asarray(np.hstack(self.parts(z, kept)) @ self.mix)
+        return np.asarray(np.hstack(self.parts(z, batches, kept)) @ self.mix)
 
 
 def learn_features(sample: Sample, states: States, kept: Array, most: int, rng: np.random.Generator) -> Features:
@@ -49,9 +51,13 @@ def learn_features(sample: Sample, states: States, kept: Array, most: int, rng: 
     plane = sample.score(weights)
     cover = SoftGroups(plane, sample.weights, min(N_PATCHES, len(plane) // 10), PATCH_BLUR, rng)
     means = slopes(members * root, plane * root)
-    features = Features(states, weights.astype(np.float32), cover, means, np.zeros(0), 0)
+    # States are found within batches, so types that are named as batches need loadings of their own.
+    sizes = np.bincount(sample.batches)
+    own = np.argsort(-sizes, kind="stable")[: MAX_OWN_BATCHES if len(sizes) > 1 else 0]
+    features = Features(states, weights.astype(np.float32), cover, means, own, np.zeros(0), 0)
     candidates, spared = (
-        within_groups(part, sample.batches, sample.weights) * root for part in features.parts(sample.z, kept)
+        within_groups(part, sample.batches, sample.weights) * root
+        for part in features.parts(sample.z, sample.batches, kept)
     )
 
     cleaning = slopes(spared, candidates)

@@ -30,7 +30,7 @@ class _Scorer:
     locator: Locator | None
 
     def __call__(self, z: Array, batches: Array) -> Array:
-        return self.features(z, _kept(self.locator, z, batches))
+        return self.features(z, batches, _kept(self.locator, z, batches))
 
 
 @dataclass(frozen=True)

@@ -68,8 +68,10 @@ def find_states(sample: Sample, rng: np.random.Generator) -> States:
         axes = axes.astype(np.float32)
         return States(axes, SoftGroups(np.asarray(sample.z @ axes, float), placing, k, BLUR, rng), steady)
 
-    steady = _steadiness(sample, scores, group(sample.variable, sample.weights, np.zeros(0))(sample.z))
     placing = sample.weights * np.where(scores @ (1 / (scores.std(axis=0) + 1e-12)) > 0, DIVIDING_WEIGHT, 1)
+    # Among few states, a type that all divides must first be seen whole. Of many, dividing cells would take too many.
+    first = group(sample.variable, placing if k > USUAL_STATES else sample.weights, np.zeros(0))
+    steady = _steadiness(sample, scores, first(sample.z))
     return group(np.sqrt(steady) * (sample.variable | sample.flagged), placing, steady)
 
 
