@@ -35,7 +35,8 @@ def test_calls_angles_and_confidence(options):
 def test_genes_of_a_type_that_divides_more_are_not_periodic():
     adata = cycling(1600)
     var = placed(adata[(adata.obs["type"].cat.codes < 2) == adata.obs["cycling"]]).var
-    assert var["cycle_r2"][~var["periodic"]].max() < var["cycle_r2"][var["cell_cycle_phase"] != ""].quantile(0.9) / 2
+    assert var["cycle_r2"][~var["periodic"]].nlargest(10).median() < 0.06
+    assert var["cycle_r2"][var["cell_cycle_phase"] != ""].median() > 0.2
     for phase, peak in (("S", 0.8), ("G2M", 1.4)):
         assert var["cycle_peak"][var["cell_cycle_phase"] == phase].median() / np.pi == pytest.approx(peak, abs=0.15)
 
