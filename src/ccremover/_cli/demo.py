@@ -27,6 +27,7 @@ def demo() -> None:
     sc.pp.log1p(adata)
     sc.pp.pca(adata, 10)
     before = _agreement(adata)
+    del adata.obsm["X_pca"]  # Or the fit would remind us to compute it again.
     pp.remove_cell_cycle(adata, method="phase")
     pp.pca(adata, 10)
     print_fit(Fit.read(adata, DEFAULT_KEY))
