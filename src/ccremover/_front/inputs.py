@@ -140,10 +140,15 @@ def resolve(values: Values, flag: str, *, mask_var: Any = None, gene_symbols: st
     return Input(values, flag, annotation, genes, genes if mask is None else mask, masked=mask is not None)
 
 
-def read_batches(adata: AnnData, batch_key: str | None) -> Array | None:
-    """Return each cell's batch, if there are enough cells to fit within them."""
+def require_cells(adata: AnnData) -> None:
+    """Refuse too few cells to learn anything from."""
     if adata.n_obs < 3:
         raise CcremoverError(f"There are only {adata.n_obs} cell(s). At least 3 are needed, and dozens to be of use.")
+
+
+def read_batches(adata: AnnData, batch_key: str | None) -> Array | None:
+    """Return each cell's batch, if there are enough cells to fit within them."""
+    require_cells(adata)
     if batch_key is None:
         return None
     batches = access.get_groups(adata, batch_key, "batch_key")

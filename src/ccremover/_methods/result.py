@@ -36,16 +36,17 @@ def finish(problem: Problem, selection: Selection, *, orient: bool) -> Result:
         scores, loadings = problem.data.project(selection.directions.weights)
         loadings[problem.moments.norm == 0] = 0
         mix = whitening(scores.T @ scores)
-        correlations, turn = problem.correlations(loadings @ mix), np.diag(signs(problem, loadings @ mix))
+        correlations = problem.correlations(loadings @ mix)
+        turn = np.diag(signs(problem, correlations))
         if orient and (circle := _toward_markers(correlations @ turn, problem.phases[problem.used])) is not None:
             turn, names[:2] = turn @ circle, ["S", "G2M"]
         scores, loadings = scores @ (mix @ turn), loadings @ (mix @ turn)
     return Result(scores, loadings, names, statistics(problem, selection.rounds, loadings), selection.converged)
 
 
-def signs(problem: Problem, loadings: Array) -> Array:
+def signs(problem: Problem, correlations: Array) -> Array:
     """Return the signs with which the flagged genes that follow each component most closely rise with it."""
-    return np.where((problem.correlations(loadings)[problem.flagged[problem.used]] ** 3).sum(axis=0) < 0, -1.0, 1.0)
+    return np.where((correlations[problem.flagged[problem.used]] ** 3).sum(axis=0) < 0, -1.0, 1.0)
 
 
 def _toward_markers(correlations: Array, phases: Array) -> Array | None:

@@ -171,9 +171,9 @@ def _smooth(angle: Array, levels: Array, weights: Array) -> tuple[Array, Array]:
     """Average each gene round the circle, in narrow bins first, so that the many resting cells count as one."""
     grid = np.linspace(0, TURN, 121)
     bins = np.unique((angle * 60 / TURN).astype(int), return_inverse=True)[1]
-    sizes = np.bincount(bins, weights)[bins]
+    sizes = np.bincount(bins, weights)
     kernel = np.exp(CONCENTRATION * (np.cos(grid[:, None] - angle) - 1))
-    weighted = kernel * weights / np.maximum(sizes, np.median(np.bincount(bins, weights)))
+    weighted = kernel * weights / np.maximum(sizes, np.median(sizes))[bins]
     curves = weighted @ levels / weighted.sum(axis=1, keepdims=True)
     return grid, np.where(kernel.sum(axis=1, keepdims=True) >= MIN_CELLS, curves, np.nan)
 

@@ -68,7 +68,7 @@ def diagnose(
     """
     access.check_adata(adata)
     check_key("key", key)
-    inputs.read_batches(adata, None)  # Refuses too few cells.
+    inputs.require_cells(adata)
     groups, names = _read_groups(adata, groupby)
     sizes = np.bincount(groups)
     cells = some_of_each(

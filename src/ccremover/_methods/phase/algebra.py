@@ -10,8 +10,8 @@ from ..._types import Array
 
 def slopes(design: Array, values: Array) -> Array:
     """Regress many columns on a few, without copying the many."""
-    products = design.T.astype(values.dtype) @ values
-    return np.asarray(np.linalg.pinv(design.T @ design, rcond=1e-10, hermitian=True) @ products)
+    cross = design.T.astype(values.dtype) @ values
+    return np.asarray(np.linalg.pinv(design.T @ design, rcond=1e-10, hermitian=True) @ cross)
 
 
 def products(left: Array, right: Array) -> Array:

@@ -19,7 +19,7 @@ DIVIDING_WEIGHT = 0.1
 RIDGE = 3
 # A direction is the cycle's if it is at least this strong beside the first.
 MIN_STRENGTH = 0.15
-# The conditions for a driven group, in the order in which docs/methods.md gives them.
+# The conditions for a driven group, in the order in which docs/cycle_model.md gives them.
 MIN_CELLS, APART, SORTED, LOST, OTHER_PHASE, OF_DISTANCE = 10, 0.2, 0.05, 0.05, 0.25, 2 / 3
 
 

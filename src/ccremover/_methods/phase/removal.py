@@ -1,4 +1,4 @@
-"""The phase method: remove what a cell's place in the cycle predicts. docs/methods.md gives the mathematics."""
+"""Remove what a cell's place in the cycle predicts. docs/cycle_model.md gives the mathematics."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -80,7 +80,7 @@ def fit(problem: Problem, options: Options, rng: np.random.Generator) -> Result:
     # Gram and Schmidt's order keeps the plane first. The ridge is for markers that vary as one.
     gram = scores.T @ scores
     mix = np.linalg.inv(np.linalg.cholesky(gram + 1e-12 * np.trace(gram) * np.eye(len(names)))).T
-    mix *= np.where([name.startswith("CC") for name in names], signs(problem, loadings @ mix), 1)
+    mix *= np.where([name.startswith("CC") for name in names], signs(problem, problem.correlations(loadings @ mix)), 1)
     scores, loadings, n_removed = scores @ mix, loadings @ mix, len(names) if found else 0
     tested = Round(loadings, np.full(len(names), t), np.full(len(names), found))
     stats = statistics(problem, [tested], loadings[:, :n_removed])

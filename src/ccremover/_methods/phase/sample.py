@@ -101,7 +101,9 @@ def take(problem: Problem, rng: np.random.Generator) -> Sample:
     level[problem.used] = expression_level(moments, problem.used)
     flagged = problem.genes(problem.flagged)
     flagged = flagged[np.argsort(-np.where(problem.markers, np.inf, level)[flagged], kind="stable")[:MAX_FLAGGED]]
-    matched, variable = _controls(problem, level), _variable(problem, level)
+    pool = problem.genes(problem.control)
+    pool = pool[np.argsort(level[pool], kind="stable")]
+    matched, variable = _controls(problem, pool, level), _variable(problem, pool)
     genes = np.concatenate([flagged, matched, variable[~np.isin(variable, matched)]])
     sd = moments.norm / np.sqrt(moments.n)
     scale = np.hypot(sd[genes], MIN_SCALE * np.median(sd[problem.markers]))
@@ -123,21 +125,17 @@ def take(problem: Problem, rng: np.random.Generator) -> Sample:
     return Sample(rows[:, 3:], weights, batches.astype(np.intp), depth, moments.n, scaling, detected, *kinds, markers)
 
 
-def _controls(problem: Problem, level: Array) -> Array:
-    """Choose the unflagged genes that are nearest to the markers in expression, as many for each."""
-    pool = problem.genes(problem.control)
+def _controls(problem: Problem, pool: Array, level: Array) -> Array:
+    """Choose, from control genes in order of expression, those nearest to the markers, as many for each."""
     wanted = level[problem.genes(problem.markers)]
-    pool = pool[np.argsort(level[pool], kind="stable")]
     width = max(MAX_CONTROLS // len(wanted), 1)
     starts = (np.searchsorted(level[pool], wanted) - width // 2).clip(0, max(len(pool) - width, 0))
     near = np.unique(starts[:, None] + np.arange(width))
     return np.asarray(pool[near[near < len(pool)]])
 
 
-def _variable(problem: Problem, level: Array) -> Array:
-    """Choose the unflagged genes whose variance most exceeds the median of a hundred of like expression."""
-    pool = problem.genes(problem.control)
-    pool = pool[np.argsort(level[pool], kind="stable")]
+def _variable(problem: Problem, pool: Array) -> Array:
+    """Choose, from control genes in order of expression, those whose variance most exceeds their hundred's median."""
     if len(pool) <= MAX_VARIABLE:
         return np.asarray(pool)
     variances = np.array_split(problem.moments.norm[pool].astype(np.float32) ** 2, len(pool) // 100)
