@@ -110,8 +110,8 @@ def test_too_few_matches(adata, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"species": "fly"}, "`species` must be one of"),
-        ({"species": "mouse"}, "matched the mouse"),
+        ({"species": "axolotl"}, "`species` must be one of"),
+        ({"species": "mouse"}, "genes of mouse"),
         ({"gene_symbols": "name"}, "no column 'name'"),
         ({"gene_set": "GO"}, "no file GO.*'go', 'core'"),
         ({"gene_set": 3}, "flat list"),

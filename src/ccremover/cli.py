@@ -43,7 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     genes.add_argument("--flag", metavar="COLUMN", help="the boolean var column of cycle genes (default: cell_cycle)")
     genes.add_argument("--gene-set", metavar="SET", help="make that column from go (default), core or a file of names")
     genes.add_argument("--sets", metavar="NAME", nargs="+", help="the sets to take from a GMT file")
-    genes.add_argument("--species", choices=["human", "mouse"], help="the species (default: detected)")
+    genes.add_argument("--species", help="the species, by its common or Latin name (default: detected)")
     genes.add_argument("--gene-symbols", metavar="COLUMN", help="the var column that holds the gene names")
     genes.add_argument("--mask-var", metavar="COLUMN", help="fit only on the genes of this boolean var column")
     test = run.add_argument_group("method")

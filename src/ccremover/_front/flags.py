@@ -1,6 +1,7 @@
 """Which genes are flagged, and which of those are markers: from the columns of `var`, or from the bundled tables."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -12,7 +13,7 @@ from scanpy import logging as log
 from .._errors import CcremoverError, UnsupportedError, listing, warn
 from .._genes import features
 from .._genes.names import Name, are_positions, as_texts, describe_matches, parse, resolve
-from .._genes.tables import Gene
+from .._genes.tables import SPECIES, Gene, count_markers, spellings
 from .._genes.words import DATE_REMEDY, is_date
 from .._types import Array
 from .access import get_column, get_mask
@@ -20,6 +21,15 @@ from .access import get_column, get_mask
 DEFAULT_FLAG = "cell_cycle"
 PHASES = ["", "S", "G2M"]
 MIN_MATCHES = 5
+# A list of all expressed genes should hold this share of the markers, and a shorter one in proportion.
+LONG_LIST, WHOLE_LIST, FEW_MARKERS = 2000, 8000, 1 / 4
+_ID_PREFIX = re.compile(r"ENSGALG0001|ENS[A-Z]*G(?=\d)|XB-GENE|AT(?=\dG)")
+_UNSOURCED = {
+    "ENSGALG0001": "the chicken ids of assembly GRCg7b",
+    "ENSXETG": "the Ensembl ids of Xenopus",
+    "XB-GENE": "Xenbase ids",
+    "AT": "the locus ids of most Arabidopsis genes",
+}
 TYPE_COLUMNS = ("feature_types", "feature_type")
 _BARCODE = re.compile(r"[ACGT]{12,}")
 
@@ -92,14 +102,40 @@ def bundled(adata: AnnData, gene_set: str = "go", species: str | None = None, sy
         )
     if flags.sum() < MIN_MATCHES:
         raise CcremoverError(
-            f"Only {flags.sum()} of {len(names):,} genes matched the {species or 'human or mouse'} cell-cycle genes. "
-            f"Your names look like {sample(names)}. Expected are symbols ('TOP2A', 'Top2a'), Ensembl ids "
-            f"('ENSG00000131747', 'ENSMUSG00000020914') or Entrez ids ('7153', '21973').{hints(adata)} For names in a "
-            "column of adata.var, or another species, call `ccr.annotation.mark_cell_cycle_genes` with "
-            "`gene_symbols=` or your own `gene_set=`."
+            f"Only {flags.sum()} of {len(names):,} genes matched the cell-cycle genes of "
+            f"{species or 'any bundled species'}. Your names look like {sample(names)}. Expected are symbols ('TOP2A', "
+            f"'Top2a'), Ensembl ids ('ENSG00000131747', 'ENSMUSG00000020914') or Entrez ids ('7153', '21973')."
+            f"{_about_ids(names)}{hints(adata)} For names in a column of adata.var, or another species, call "
+            "`ccr.annotation.mark_cell_cycle_genes` with `gene_symbols=` or your own `gene_set=`."
         )
+    _check_markers(names, [gene for gene, flag in zip(genes, flags, strict=True) if gene and flag], int(is_gene.sum()))
     report(names, flags, f"{gene_set!r}, read as {describe_matches(names, genes)}")
     return Annotation(flags, np.where(flags, phases_of(genes), ""))
+
+
+def _about_ids(names: list[Name]) -> str:
+    """Name the ids for which there is no table."""
+    prefixes = Counter(found[0] for name in names if (found := _ID_PREFIX.match(name.text)))
+    prefix, count = prefixes.most_common(1)[0] if prefixes else ("", 0)
+    if count <= len(names) / 2:
+        return ""
+    if prefix in _UNSOURCED:
+        return f" No source was found for {_UNSOURCED[prefix]}, so use symbols."
+    bundled_ids = any(key.startswith(prefix) for species in SPECIES for key in spellings(species))
+    return "" if bundled_ids else f" Ids that begin with {prefix!r} are not bundled, so use symbols."
+
+
+def _check_markers(names: list[Name], matched: list[Gene], n_genes: int) -> None:
+    """Warn where a long list has few markers, as when the genes of an unknown species match by accident."""
+    species = Counter(gene.species for gene in matched).most_common(1)[0][0]
+    found, known = sum(bool(gene.phase) for gene in matched), count_markers(species)
+    if n_genes >= LONG_LIST and found < FEW_MARKERS * known * min(n_genes / WHOLE_LIST, 1):
+        warn(
+            f"The genes were read as {species}, but only {found} of its {known} S and G2/M markers are among the "
+            f"{n_genes:,}, and {len(matched):,} cell-cycle genes in all, so the cycle may be missed."
+            f"{_about_ids(names)} If the species is another, give `ccr.annotation.mark_cell_cycle_genes` its name as "
+            "`species=`, or its genes as `gene_set=`. If the genes were filtered, pass all of them."
+        )
 
 
 def report(names: list[Name], flags: Array, source: str) -> None:

@@ -10,7 +10,7 @@ from scanpy import logging as log
 
 from .._errors import CcremoverError, listing, warn
 from .._genes.features import species_of
-from .._genes.tables import SPECIES
+from .._genes.tables import MAIN_SPECIES
 from .._linalg.centered import Centered, times
 from .._linalg.matrix import Matrix
 from .._linalg.moments import Moments
@@ -104,7 +104,7 @@ class Input:
         species = np.where(species < 0, higher_in_mouse, species)
         parts = [
             self._part(is_mouse == code, self.genes & (species == code), name)
-            for code, name in enumerate(SPECIES)
+            for code, name in enumerate(MAIN_SPECIES)
             if (is_mouse == code).any()
         ]
         return sorted(parts, key=lambda part: -part.cells.sum())

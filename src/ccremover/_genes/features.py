@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Array
 from .names import GENOME, are_positions
-from .tables import SPECIES, spellings
+from .tables import MAIN_SPECIES, spellings
 
 # chr1:100-200, also as Signac and others spell it, and 1:100-200 or GL000194.1:100-200.
 _REGION = re.compile(r"(?:\S+:|(?:\S+_)?chr[^\s:-]+[-_])\d+[-_]\d+", re.IGNORECASE)
@@ -29,8 +29,8 @@ def other_types(labels: Sequence[str]) -> list[str]:
 
 
 def species_of(names: Sequence[str]) -> Array:
-    """Return each name's index in `SPECIES` where a prefix, an id or its spelling shows it, and otherwise -1."""
-    human, mouse = map(spellings, SPECIES)
+    """Return each name's index in `MAIN_SPECIES` where a prefix, an id or its spelling shows it, and otherwise -1."""
+    human, mouse = map(spellings, MAIN_SPECIES)
     numbered = are_positions(names)
 
     def species(name: str) -> int:

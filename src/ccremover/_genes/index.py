@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from .names import SUFFIX, Name, parse, resolve
-from .tables import Gene
+from .tables import MAIN_SPECIES, Gene
 
 
 class GeneIndex:
@@ -12,6 +12,8 @@ class GeneIndex:
 
     def __init__(self, names: Sequence[Name], genes: Sequence[Gene | None]) -> None:
         self._names = names
+        # A list is not read as any third species: a date, as Excel numbers it, may be the Entrez id of a fly gene.
+        self._species = list(dict.fromkeys([*MAIN_SPECIES, *(gene.species for gene in genes if gene)]))
         self._exact: dict[str, list[int]] = defaultdict(list)
         self._loose: dict[str, list[int]] = defaultdict(list)
         self._by_gene: dict[str, list[int]] = defaultdict(list)
@@ -38,7 +40,7 @@ class GeneIndex:
         """
         texts = list(dict.fromkeys(texts))
         wanted, found = parse(texts), {}
-        for text, name, gene in zip(texts, wanted, resolve(wanted, None), strict=True):
+        for text, name, gene in zip(texts, wanted, resolve(wanted, None, self._species), strict=True):
             if not name.keys:
                 continue
             key = name.keys[0 if name.kind == "symbols" else -1]

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,9 @@ from anndata import AnnData
 from .._errors import CcremoverError, warn
 from .._front import flags
 from .._front.access import check_writable, destination, get_column
-from .._front.options import check_choice, check_key
+from .._front.options import check_key
 from .._genes.files import is_gmt
-from .._genes.tables import SPECIES
+from .._genes.tables import species_named
 from ._own import from_list
 
 Names: TypeAlias = Iterable[str | int]
@@ -26,15 +26,15 @@ def mark_cell_cycle_genes(
     *,
     gene_set: GeneSet = "go",
     sets: str | Sequence[str] | None = None,
-    species: Literal["human", "mouse"] | None = None,
+    species: str | None = None,
     gene_symbols: str | None = None,
     key_added: str = flags.DEFAULT_FLAG,
     copy: bool = False,
 ) -> AnnData | None:
     """Flag the cell-cycle genes, offline.
 
-    Names may be symbols in any letter case, retired symbols, Ensembl ids or Entrez ids, with Cell Ranger's
-    genome prefixes or the suffixes of `var_names_make_unique`.
+    Names may be symbols in any letter case, retired symbols, Ensembl ids, Entrez ids or a model organism's own ids,
+    with Cell Ranger's genome prefixes or the suffixes of `var_names_make_unique`.
 
     Parameters
     ----------
@@ -47,7 +47,8 @@ def mark_cell_cycle_genes(
     sets
         The names of the sets to take from a GMT file. By default all, if there are at most 10.
     species
-        The species of the data, detected by default. Leave it out for other species, with a list of your own.
+        The species of the data, by its common or its Latin name. It is detected by default, among human, mouse, rat,
+        macaque, pig, chicken, Xenopus, zebrafish, fly, worm, Arabidopsis and budding yeast. Leave it out for others.
     gene_symbols
         A column of `adata.var` that holds the names, instead of `var_names`.
     key_added
@@ -77,7 +78,7 @@ def mark_cell_cycle_genes(
     check_key("key_added", key_added)
     if gene_symbols in (key_added, f"{key_added}_phase"):
         raise CcremoverError(f"`key_added={key_added!r}` would overwrite the column of symbols. Choose another.")
-    check_choice("species", species, (*SPECIES, None))
+    species = None if species is None else species_named(species)
     if sets is not None and not (isinstance(gene_set, str | PathLike) and is_gmt(Path(gene_set))):
         raise CcremoverError("`sets` picks from a GMT file. Name one in `gene_set`, or leave `sets` out.")
     if isinstance(gene_set, str) and gene_set in {"go", "core"}:
