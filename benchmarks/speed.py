@@ -2,64 +2,24 @@
 
 import argparse
 import os
+import subprocess
+import sys
 import tempfile
-import threading
-import time
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
-from multiprocessing import get_context
 from pathlib import Path
 from unittest import mock
 
 import anndata as ad
 import numpy as np
-import psutil
+import pandas as pd
 import reference
-import zarr
-from common import METHODS, droplet_like, print_table, regress_out, run_sections, silence
-from distributed import Client, LocalCluster
+import scanpy as sc
+from common import droplet_like, print_table, regress_out, run_sections
+from timing import counted, in_new_process, peak_memory, remove, seconds
 
 import ccremover as ccr
-from ccremover._linalg.dask_matrix import DaskMatrix
 from ccremover._linalg.matrix import LocalMatrix
 
-
-def seconds(function, *args, **kwargs):
-    """Time one call."""
-    start = time.perf_counter()
-    function(*args, **kwargs)
-    return time.perf_counter() - start
-
-
-def remove(adata, method, **options):
-    """Fit without a progress bar."""
-    ccr.pp.remove_cell_cycle(adata, method=method, progress=False, **options)
-
-
-def in_new_process(function, *args):
-    """Run without this process's compiled code and memory."""
-    with ProcessPoolExecutor(1, get_context("spawn"), initializer=silence) as pool:
-        return pool.submit(function, *args).result()
-
-
-@contextmanager
-def peak_memory():
-    """Yield a list of the resident bytes of this process and its children, sampled while the block runs."""
-    processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
-    samples, done = [sum(p.memory_info().rss for p in processes)], threading.Event()
-
-    def watch():
-        while not done.wait(0.005):
-            samples.append(sum(p.memory_info().rss for p in processes))
-
-    threading.Thread(target=watch, daemon=True).start()
-    yield samples
-    done.set()
-
-
-def counted(matrix_class):
-    """Count the passes over the data."""
-    return mock.patch.object(matrix_class, "reduce", autospec=True, side_effect=matrix_class.reduce)
+METHODS = ("paper", "contrast", "phase")
 
 
 def published(_):
@@ -102,7 +62,7 @@ def peer(_):
 def lean_fit(path, method):
     """Return the time, the passes and the extra peak memory of a fit without the layer."""
     adata = ad.read_h5ad(path)
-    remove(droplet_like(1200, 1000), method, write_layer=False)
+    remove(adata[:10_000].copy(), method, write_layer=False)  # Loads the compiled code.
     with peak_memory() as samples, counted(LocalMatrix) as passes:
         remove(adata, method, write_layer=False)
     taken = np.median([seconds(remove, adata, method, write_layer=False) for _ in range(3)])
@@ -122,40 +82,48 @@ def scaling(_):
     print_table("5,000 genes, write_layer=False", rows)
 
 
-def write_million(path):
-    """Simulate a million cells into a zarr store."""
-    droplet_like(1_000_000, 5000).write_zarr(path)
+def to_pca(arguments):
+    """Go from normalised counts to the PCA of 2,000 variable genes, and then check the result."""
+    adata = ad.read_h5ad(arguments.data) if arguments.data else droplet_like(20_000, 15_000)
+    sc.pp.highly_variable_genes(adata, n_top_genes=2000)
+
+    def turn():
+        peer, ours = adata.copy(), adata.copy()
+        return {
+            "scanpy: scores and `regress_out`": seconds(regress_out, peer),
+            "scanpy: PCA": seconds(sc.pp.pca, peer),
+            "`phase`": seconds(remove, ours, "phase", write_layer=False),
+            "`pp.pca`": seconds(ccr.pp.pca, ours, progress=False),
+            "`tl.evaluate`": seconds(ccr.tl.evaluate, ours),
+            "`tl.evaluate` with types": seconds(ccr.tl.evaluate, ours, type_key="type"),
+            "`tl.diagnose`": seconds(ccr.tl.diagnose, ours, "type"),
+            "`tl.phase`": seconds(ccr.tl.phase, ours, progress=False),
+        }
+
+    times = pd.DataFrame([turn() for _ in range(6)][1:]).median()
+    times["**`phase` and `pp.pca`**"] = times["`phase`"] + times["`pp.pca`"]
+    rows = [
+        {"": name, "time": f"{t:.2f} s", "over scanpy's steps": f"{t / times.iloc[:2].sum():.2f}"}
+        for name, t in times.items()
+    ]
+    print_table("From normalised counts to the PCA, {:,} x {:,}".format(*adata.shape), rows)
 
 
-def distributed_fit(path, method):
-    """Fit from zarr on two worker processes."""
-    store = zarr.open_group(path, mode="r")
-    x = ad.experimental.read_elem_lazy(store["X"], chunks=(20_000, -1))
-    adata = ad.AnnData(x, obs=ad.io.read_elem(store["obs"]), var=ad.io.read_elem(store["var"]))
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
-    with cluster, Client(cluster), peak_memory() as samples, counted(DaskMatrix) as passes:
-        taken = seconds(remove, adata, method)
-    circle = np.nan_to_num(np.c_[np.cos(adata.obs["angle"]), np.sin(adata.obs["angle"])])
-    found = np.linalg.norm(adata.obsm["ccremover"].T @ np.linalg.qr(circle - circle.mean(axis=0))[0], axis=0)
-    row = {
-        "": method,
-        "time": f"{taken:.0f} s",
-        "passes": passes.call_count,
-        "peak memory, all processes": f"{max(samples) / 1e9:.1f} GB",
-    }
-    return row | {
-        "removed": adata.obsm["ccremover"].shape[1],
-        "r with the planted axes": "{:.2f}, {:.2f}".format(*found),
-    }
-
-
-def million(_):
-    """Fit a million cells out of core. Simulating them takes some minutes, 12 GB of memory and 2 GB of disk."""
-    with tempfile.TemporaryDirectory() as folder:
-        in_new_process(write_million, path := Path(folder) / "data.zarr")
-        print_table("1,000,000 x 5,000 from zarr", [in_new_process(distributed_fit, path, m) for m in METHODS])
+def demo(_):
+    """Time the demo in a new process, without and with the compiled code of an earlier one."""
+    turns = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            options = {"env": os.environ | {"NUMBA_CACHE_DIR": folder}, "check": True, "capture_output": True}
+            turns.append(
+                [seconds(subprocess.run, [sys.executable, "-m", "ccremover", "demo"], **options) for _ in "12"]
+            )
+    first, later = np.median(turns, axis=0)
+    print_table("The demo", [{"first": f"{first:.1f} s", "later": f"{later:.1f} s", "ratio": f"{first / later:.2f}"}])
 
 
 if __name__ == "__main__":
-    sections = {function.__name__: function for function in (published, peer, scaling, million)}
-    run_sections(argparse.ArgumentParser(description=__doc__), sections, default=list(sections))
+    sections = {function.__name__: function for function in (to_pca, peer, scaling, published, demo)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", help="for to_pca: a log-normalised, annotated h5ad file with obs['type']")
+    run_sections(parser, sections, default=list(sections))

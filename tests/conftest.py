@@ -58,3 +58,10 @@ def memory(request, monkeypatch):
     monkeypatch.setattr("ccremover._linalg.matrix.MAX_BLOCK_ROWS", 40)
     if request.param == "streamed":
         monkeypatch.setattr("ccremover._cli.stores.available_memory", lambda: 0)
+
+
+@pytest.fixture(params=["plain", "compiled"])
+def loops(request, monkeypatch):
+    """Run on the loops for small matrices, and again on those for large ones."""
+    if request.param == "compiled":
+        monkeypatch.setattr("ccremover._linalg.blocks.SMALL", 0)

@@ -1,7 +1,19 @@
 import numpy as np
 import pytest
 import scanpy as sc
-from helpers import KEY, cycling, dense, dummies, fitted, lognorm_counts, quiet, refused, share_left, snapshot
+from helpers import (
+    KEY,
+    cycling,
+    dense,
+    dummies,
+    fitted,
+    lognorm_counts,
+    quiet,
+    refused,
+    share_left,
+    small_counts,
+    snapshot,
+)
 
 import ccremover as ccr
 
@@ -110,3 +122,14 @@ def test_graph_is_judged_fairly_without_labels_and_on_genes_outside_it():
     assert abs(unlabelled.loc[KEY, "graph_left"]) < 0.1
     assert labelled.loc["markers flattened", "cycle_left"] == 0
     assert labelled.loc["markers flattened", "graph_left"] > 0.6
+
+
+@pytest.mark.parametrize("cells", [slice(None), slice(40, None)])
+def test_sums_from_the_factors_match_those_of_the_layer(cells):
+    adata = fitted(small_counts(), method="contrast")[cells].copy()
+    adata.obs.loc[adata.obs_names[:9], "type"] = np.nan
+    adata.layers["copy"] = adata.layers[KEY]
+    table = ccr.tl.evaluate(adata, [KEY, "copy"], type_key="type")
+    np.testing.assert_allclose(table.loc[KEY], table.loc["copy"], atol=1e-6)
+    adata.layers[KEY] = adata.layers[KEY] / 2
+    assert ccr.tl.evaluate(adata).loc[KEY, "variance_removed"] > 0.75

@@ -14,7 +14,7 @@ from ccremover._runtime import threads
 
 
 @pytest.fixture(autouse=True)
-def many_blocks_on_threads(monkeypatch):
+def many_blocks_on_threads(monkeypatch, loops):
     monkeypatch.setattr(matrix, "MAX_BLOCK_ROWS", 170)
     with threads.running(3):
         yield

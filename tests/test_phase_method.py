@@ -191,3 +191,12 @@ def test_real_pancreas(data_dir):
 def test_types_named_as_batches_still_lose_their_own_cycles(result):
     named, periodic = removed(cycling(1500, own_programs=1), batch_key="type"), result.var["periodic"].to_numpy()
     assert share_left(named, local_circle(named), periodic) < share_left(result, local_circle(result), periodic) + 0.03
+
+
+def test_spare_states_do_not_go_to_dividing_cells(monkeypatch):
+    monkeypatch.setattr("ccremover._methods.phase.states.CELLS_PER_FURTHER", 80)
+    adata = removed(lognorm_counts(4000, 3000, n_types=12, own_programs=1, rest="corner", rng=1))
+    ccr.pp.pca(adata, 30)
+    place, near = local_circle(adata).reshape(adata.n_obs, -1, 3).sum(axis=1), neighbors(adata.obsm["X_pca"])
+    likeness = np.sum(place * place[near].mean(axis=1)) / np.sum(place**2)
+    assert likeness < 0.1

@@ -143,4 +143,4 @@ def test_the_input_is_read_once_for_a_comparison(counts, monkeypatch):
     monkeypatch.setattr("ccremover._front.access.finite_moments", lambda *a: layers.append(a[2]) or real(*a))
     ccr.tl.evaluate(adata, [KEY, "again"], type_key="type")
     heatmap(adata, corrected=[KEY, "again"])
-    assert layers == [None, KEY, "again", None]
+    assert layers == [None, None]

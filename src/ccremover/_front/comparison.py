@@ -7,13 +7,26 @@ from functools import cached_property
 from anndata import AnnData
 
 from .._errors import CcremoverError, MissingError, listing
-from .._linalg.corrected import CorrectedMatrix
-from .._linalg.matrix import Matrix
+from .._linalg.corrected import CorrectedMatrix, holds_corrected, squares_without
 from .._types import Array
 from . import access
 from .inputs import Values
 from .slots import Fit, is_fit, scalar
 from .validity import applies, require_fitted
+
+
+@dataclass(frozen=True)
+class Corrected(Values):
+    """A corrected matrix. If it is `source` less the factors of our `fit`, its sums come from those."""
+
+    source: Values | None = None
+    fit: Fit | None = None
+
+    def sums_of_squares(self, n_groups: int) -> tuple[Array, Array]:
+        """Return each gene's sum of squares in all, and that between the first groups."""
+        if self.source is None or self.fit is None:
+            return self.moments.squares, self.moments.between(n_groups)
+        return squares_without(self.source.matrix, self.source.moments, self.fit.scores, self.fit.loadings, n_groups)
 
 
 @dataclass(frozen=True)
@@ -40,27 +53,30 @@ class Comparison:
         return cls(Values.read(adata, source, groups), names, layer is not None)
 
     @cached_property
-    def after(self) -> list[Values]:
+    def after(self) -> list[Corrected]:
         """Each corrected layer of any tool, or the values of one of our fits from its factors."""
-        return [Values(self.before.adata, name, self._matrix(name), self.before.groups) for name in self.names]
+        return [self._corrected(name) for name in self.names]
 
-    def _matrix(self, name: str) -> Matrix:
-        adata = self.before.adata
+    def _corrected(self, name: str) -> Corrected:
+        adata, groups = self.before.adata, self.before.groups
         is_layer = name in access.layer_names(adata)
         if is_fit(adata, name) and not (is_layer and self.layer_was_named):
             fit, source = Fit.read(adata, name), self.before
             # A second correction has the first one's layer for its input.
             if fit.layer != source.layer and (fit.layer in self.names or not applies(fit, source)):
-                source = Values.read(adata, fit.layer)
+                source = Values.read(adata, fit.layer, groups)
             require_fitted(fit, source, takes_layer=True)
             if not is_layer:
-                return CorrectedMatrix(source.matrix, fit.scores, fit.loadings)
+                lazy = CorrectedMatrix(source.matrix, fit.scores, fit.loadings)
+                return Corrected(adata, name, lazy, groups, source, fit)
+            if holds_corrected(stored := access.get_matrix(adata, name), source.matrix, fit.scores, fit.loadings):
+                return Corrected(adata, name, stored, groups, source, fit)
         if not is_layer:
             raise MissingError(
                 f"There is no layer or fit {name!r}. Run `ccr.pp.remove_cell_cycle` first, or name a corrected layer. "
                 f"The layers are: {listing(access.layer_names(adata), 50)}."
             )
-        return access.get_matrix(adata, name)
+        return Corrected(adata, name, access.get_matrix(adata, name), groups)
 
 
 def correction_names(corrected: str | Sequence[str]) -> list[str]:

@@ -8,7 +8,7 @@ from .._errors import CcremoverError, MissingError, listing
 from .._linalg.centered import Centered
 from .._linalg.matrix import LocalMatrix
 from .._linalg.moments import Moments
-from .._linalg.svd import principal_components
+from .._linalg.pca import principal_components
 from .._types import Array
 from . import access
 from .flags import are_genes
@@ -52,5 +52,5 @@ def variable_genes(values: Values) -> Array:
 def components(values: Array, most: int) -> Array:
     """Return the cells' principal components."""
     matrix, genes = LocalMatrix(values), np.arange(values.shape[1])
-    data = Centered.of(matrix, Moments(matrix))
-    return principal_components(data, genes, min(most, *values.shape), np.random.default_rng(0))[0]
+    moments, k = Moments(matrix), min(most, *values.shape)
+    return principal_components(Centered.of(matrix, moments), moments, genes, k, np.random.default_rng(0)).coordinates

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._linalg.matrix import row_slices
 from .._linalg.moments import Moments
 from .._types import Array
 
@@ -21,9 +22,10 @@ def _range(moments: Moments) -> Array:
 def _hashes(factor: Array) -> Array:
     """Hash each row of a factor by itself, so that it is known whatever is left of the other axis."""
     state = np.zeros(len(factor), np.uint64)
-    for column in factor.astype(np.float32).view(np.uint32).T:
-        state = (state + column) * np.uint64(0x9E3779B97F4A7C15)
-        state ^= state >> np.uint64(29)
+    for rows in row_slices(*factor.shape):
+        for column in factor[rows].astype(np.float32).view(np.uint32).T:
+            mixed = (state[rows] + column) * np.uint64(0x9E3779B97F4A7C15)
+            state[rows] = mixed ^ (mixed >> np.uint64(29))
     return (state >> np.uint64(32)).astype(np.uint32)
 
 

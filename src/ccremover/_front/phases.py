@@ -26,8 +26,8 @@ COLORS = ("#A6A6A6", "#0072B2", "#D55E00")
 OF_CELLS, OF_GENES = ("phase", "angle", "activity", "confidence"), ("peak", "r2")
 
 
-def compute(data: Input, rng: np.random.Generator) -> Placement:
-    """Place the cells of each species by their own genes."""
+def compute(data: Input, rng: np.random.Generator, *, with_genes: bool = True) -> Placement:
+    """Place the cells of each species by their own genes. The genes' peaks can be left out, which saves time."""
     n_markers = [int((data.genes & (data.annotation.phases == phase)).sum()) for phase in PHASES[1:]]
     if min(n_markers) < MIN_MARKERS:
         raise CcremoverError(
@@ -44,7 +44,7 @@ def compute(data: Input, rng: np.random.Generator) -> Placement:
         if part.problem.free_cells < checks.FEW_CELLS:
             text = f"There are very few cells, so a cycle may be missed. Pass at least {checks.FEW_CELLS} at a time."
             checks.tell([Finding(text)], part)
-        own = place(part.problem, rng)
+        own = place(part.problem, rng, with_genes=with_genes)
         if not own.has_cycle:
             checks.tell([Finding("no cell cycle was found in the markers, so all cells are called G1", "notice")], part)
         for name in ("plane", "probabilities", "angle", "activity", "peak", "r2"):

@@ -8,9 +8,10 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from .._types import Array
-from .blocks import Block, add_to, aligned, both_products
+from .blocks import Block, add_product, add_to, aligned, transposed_product
 from .matrix import Matrix, Partial, row_slices
 from .moments import Moments
+from .submatrix import cut_columns
 
 # Up to this many rows, float64 and the exact rows x rows eigendecomposition are cheap.
 FEW_ROWS = 1000
@@ -29,6 +30,11 @@ class Design:
         """The size in memory."""
         return self.groups.nbytes + self.scores.nbytes
 
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return self.n_groups + int(self.scores.shape[1])
+
     def __getitem__(self, rows: slice | Array) -> "Design":
         return Design(self.groups[rows], self.n_groups, self.scores[rows])
 
@@ -45,19 +51,18 @@ class Design:
 
 def _products(block: Block, shared: tuple[Array, Array, bool], design: Design) -> Partial:
     w, offsets, keep_rows = shared
-    t = np.asarray(design @ -offsets, dtype=w.dtype)
-    y = both_products(block, w, t)
+    t = add_product(np.asarray(design @ -offsets, dtype=w.dtype), block, w)
+    y = transposed_product(block, t)
     # A block is summed in the type of w, but blocks are summed in float64.
     return Partial(np.concatenate([y, design.transposed(t)], dtype=np.float64), t if keep_rows else None)
 
 
 def _transposed(block: Block, _: None, u: Array) -> Partial:
-    return Partial(both_products(block, np.zeros((block.shape[1], u.shape[1])), u.astype(np.float64)).copy())
+    return Partial(transposed_product(block, u.astype(np.float64)))
 
 
 def _times(block: Block, w: Array) -> Partial:
-    both_products(block, w, t := np.zeros((block.shape[0], w.shape[1])))
-    return Partial(rows=t)
+    return Partial(rows=add_product(np.zeros((block.shape[0], w.shape[1])), block, w))
 
 
 def times(matrix: Matrix, w: Array) -> Array:
@@ -105,6 +110,11 @@ class Centered:
         """Subtract `scores @ loadings.T` too."""
         design = replace(self.design, scores=np.hstack([self.design.scores, scores]))
         return replace(self, design=design, offsets=np.vstack([self.offsets, loadings.T]))
+
+    def only(self, columns: Array) -> "Centered":
+        """Keep some columns, given in rising order."""
+        matrix = cut_columns(self.matrix, columns)
+        return replace(self, matrix=matrix, offsets=self.offsets[:, columns], norm=self.norm[columns])
 
     def _both(self, w: Array, dtype: DTypeLike, *, keep_rows: bool) -> tuple[Array, Array]:
         w = aligned((len(w), w.shape[1]), dtype, w)

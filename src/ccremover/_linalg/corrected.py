@@ -8,19 +8,18 @@ import numpy as np
 from .._runtime.memory import require_memory
 from .._runtime.threads import thread_map
 from .._types import Array
-from . import kernels
 from .blocks import Block, Csr, add_to, as_block
+from .centered import Centered
 from .matrix import LocalMatrix, Matrix, Partial, Task, combine, row_slices
+from .moments import Moments
 
 
 def subtract(block: Block, scores: Array, loadings: Array, out: Array) -> Array:
     """Write the corrected block into `out`."""
     left, right = scores.astype(out.dtype, order="C"), loadings.T.astype(out.dtype, order="C")
-    if isinstance(block, Csr):
-        kernels.minus_product(*block.arrays, left, right, out)
-    else:
-        np.subtract(block, np.matmul(left, right, out=out), out=out)
-    return out
+    if not isinstance(block, Csr):
+        return np.asarray(np.subtract(block, np.matmul(left, right, out=out), out=out))
+    return add_to(np.matmul(-left, right, out=out), block)
 
 
 def _subtract_from_chunk(chunk: Any, scores: Array, shared: tuple[Array, np.dtype[Any]]) -> Array:
@@ -42,7 +41,7 @@ def corrected_array(matrix: Matrix, scores: Array, loadings: Array) -> Any:
         assert isinstance(matrix, DaskMatrix)
         if not scores.shape[1]:  # Dask cannot join chunks of no width.
             scores, loadings = np.zeros((len(scores), 1)), np.zeros((len(loadings), 1))
-        return matrix.map_dense(_subtract_from_chunk, (loadings, matrix.dtype), scores.astype(matrix.dtype))
+        return matrix.map_dense(_subtract_from_chunk, (loadings, matrix.dtype), scores.astype(matrix.dtype, copy=False))
     out = np.empty(matrix.shape, matrix.dtype)
 
     def fill(rows: slice) -> None:
@@ -77,6 +76,21 @@ def holds_corrected(layer: Any, matrix: Any, scores: Array, loadings: Array) -> 
     return True
 
 
+def squares_without(
+    matrix: Matrix, moments: Moments, scores: Array, loadings: Array, n_groups: int
+) -> tuple[Array, Array]:
+    """Return the corrected columns' sums of squares, in all and between the first groups, from one thin product."""
+    if not scores.shape[1]:
+        return moments.squares, moments.between(n_groups)
+    data, scores = Centered.of(matrix, moments), scores - scores.mean(axis=0)
+    by_group = data.design.transposed(scores)
+    products = data.transposed(scores) + moments.group_means.T @ by_group
+    squares = moments.squares + np.sum(loadings * (loadings @ (scores.T @ scores) - 2 * products), axis=1)
+    sizes = moments.sizes[:n_groups]
+    means = moments.group_means[:n_groups] - by_group[:n_groups] / sizes[:, None] @ loadings.T
+    return squares, sizes @ (means - sizes @ means / sizes.sum()) ** 2
+
+
 def _on_corrected(block: Block, shared: tuple[Task, Any, Array, Any], scores: Array, *per_row: Any) -> Partial:
     task, inner, loadings, dtype = shared
 
@@ -101,5 +115,6 @@ class CorrectedMatrix(Matrix):
     def take(self, columns: Array, rows: Array | None = None, dtype: Any = np.float64) -> Array:
         """Correct only the values asked for."""
         values = self._matrix.take(columns, rows, dtype)
-        values -= (self._scores if rows is None else self._scores[rows]) @ self._loadings[columns].T
+        scores = self._scores if rows is None else self._scores[rows]
+        values -= scores.astype(dtype) @ self._loadings[columns].T.astype(dtype)
         return values

@@ -1,7 +1,9 @@
 """Dask arrays with dense or CSR chunks, on whatever scheduler is active."""
 
 import sys
+from functools import reduce
 from itertools import pairwise
+from operator import add
 from typing import Any
 from uuid import uuid4
 
@@ -11,26 +13,29 @@ import numpy as np
 from dask.utils import parse_bytes
 
 from .._runtime.progress import advance
+from .._runtime.threads import running
 from .._types import Array
 from .blocks import Block, Csr, as_block, float_type
 from .matrix import Matrix, Partial, Task, combine, row_slices, run_on_block
 
 FAN_IN = 8
+# The chunks are computed in waves of about so many rows, so that the workers never hold the results of all cells.
+WAVE_ROWS = 2_000_000
 _LARGE_GRAPH = "distributed.admin.large-graph-warning-threshold"
 
 
-def _run_on_chunk(task: Task, chunk: Any, shared: Any, *per_row: Any) -> Partial:
-    block = as_block(chunk)
+def _run_on_chunk(task: Task, chunk: Any, n_rows: int, shared: Any, *per_row: Any) -> Partial:
+    block = as_block(chunk, n_rows)
     n, p = block.shape
-    return run_on_block(
-        task, block, row_slices(n, len(block.data) / n if isinstance(block, Csr) else p), shared, *per_row
-    )
+    slices = row_slices(n, len(block.data) / n if isinstance(block, Csr) else p)
+    with running(1):  # The scheduler decides how many tasks run at once.
+        return run_on_block(task, block, slices, shared, *per_row)
 
 
-def _combine(*partials: Partial) -> Partial:
-    # `combine` adds into the first total, which the scheduler may need again if a worker dies.
-    first = next((i for i, partial in enumerate(partials) if partial.total is not None), None)
-    return combine(Partial(p.total.copy(), p.rows) if i == first else p for i, p in enumerate(partials))
+def _add(*totals: Any) -> Any:
+    # Not in place, as the scheduler may need a total again if a worker dies.
+    present = [total for total in totals if total is not None]
+    return reduce(add, present) if present else None
 
 
 def _node(value: Any) -> Any:
@@ -63,18 +68,28 @@ class DaskMatrix(Matrix):
 
     def reduce(self, task: Task, shared: Any, *per_row: Any) -> Partial:
         """Make one pass, on the scheduler."""
-        run, join, common = dask.delayed(_run_on_chunk), dask.delayed(_combine), _node(shared)
-        parts = [run(task, chunk, common, *(_node(values[rows]) for values in per_row)) for chunk, rows in self._chunks]
-        while len(parts) > 1:
-            parts = [join(*parts[start : start + FAN_IN]) for start in range(0, len(parts), FAN_IN)]
-        with _allowing(sum(values.nbytes for values in per_row)):
-            result: Partial = parts[0].compute()
-        advance(1)
-        return result
+        per_wave = max(WAVE_ROWS * len(self._chunks) // self.shape[0], FAN_IN)
+        waves = (self._chunks[start : start + per_wave] for start in range(0, len(self._chunks), per_wave))
+        return combine(self._compute(wave, task, shared, per_row) for wave in waves)
+
+    def _compute(self, chunks: list[tuple[Any, slice]], task: Task, shared: Any, per_row: Any) -> Partial:
+        run, join, common = dask.delayed(_run_on_chunk, nout=2), dask.delayed(_add), _node(shared)
+        parts = [
+            run(task, x, self.shape[0], common, *(_node(values[rows]) for values in per_row)) for x, rows in chunks
+        ]
+        totals, span = [part[0] for part in parts], slice(chunks[0][1].start, chunks[-1][1].stop)
+        while len(totals) > 1:
+            totals = [join(*totals[start : start + FAN_IN]) for start in range(0, len(totals), FAN_IN)]
+        with _allowing(sum(values[span].nbytes for values in per_row)):
+            total, *rows = dask.compute(totals[0], *(part[1] for part in parts))
+        advance((span.stop - span.start) / self.shape[0])
+        rows = [values for values in rows if values is not None]
+        # Copies, as what comes from a worker may be read-only.
+        return Partial(None if total is None else total.copy(), np.concatenate(rows) if rows else None)
 
     def map_dense(self, function: Any, shared: Any, per_row: Array) -> Any:
         """Return the lazy array of `function(chunk, per_row of the chunk, shared)`, dense and of our shape."""
-        rows = da.from_array(per_row, chunks=(self._x.chunks[0], -1))
+        rows = da.from_array(per_row, chunks=(self._x.chunks[0], -1), name=False)
         meta = np.empty((0, 0), self.dtype)
         return da.blockwise(
             function,

@@ -1,4 +1,4 @@
-"""Compiled loops over CSR blocks.
+"""Compiled loops over the CSR blocks of large matrices. `plain.py` does the same for small ones.
 
 They release the GIL and start no threads, so they are safe under our thread pool and Dask's alike.
 Indices are unsigned, which spares numba's test for negative ones. Only `inspect` checks bounds.
@@ -19,14 +19,15 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 CLEAN, REPEATED, OUT_OF_RANGE = range(3)
 SKETCH_BITS = 12
+MIXER = 0x9E3779B97F4A7C15
 
 
 def compiled(function: F) -> F:
     """Compile on first use, and keep the result on disk for later processes."""
     try:
-        return cast("F", numba.njit(nogil=True, cache=True)(function))
+        return cast("F", numba.njit(nogil=True, error_model="numpy", cache=True)(function))
     except RuntimeError:  # No folder is writable, as in some containers.
-        return cast("F", numba.njit(nogil=True)(function))
+        return cast("F", numba.njit(nogil=True, error_model="numpy")(function))
 
 
 def _define_add_row(_: Any, out: Any, i: Any, factor: Any, source: Any, j: Any, lanes: Any) -> Any:
@@ -68,9 +69,8 @@ _add_row, _registers = intrinsic(_define_add_row), intrinsic(_define_registers)
 
 
 @compiled
-def both_products(indptr: Array, indices: Array, data: Array, w: Array, t: Array, y: Array, lanes: Any) -> None:
-    """`t += X @ w`, then `y += X.T @ t`. The tuple `lanes` tells the compiler the width of all three."""
-    # Two sweeps, so that only one of w and y competes for the cache at a time.
+def add_product(indptr: Array, indices: Array, data: Array, w: Array, t: Array, lanes: Any) -> None:
+    """`t += X @ w`. The tuple `lanes` tells the compiler the width of both."""
     for i in range(len(indptr) - 1):
         genes, values = indices[indptr[i] : indptr[i + 1]], data[indptr[i] : indptr[i + 1]]
         sums = numba.carray(_registers(w, lanes), (4, len(lanes)))  # Four, so that no addition waits for the last.
@@ -81,25 +81,36 @@ def both_products(indptr: Array, indices: Array, data: Array, w: Array, t: Array
             _add_row(sums, 0, values[p], w, genes[p], lanes)
         for k in range(4):
             _add_row(t, i, 1, sums, k, lanes)
+
+
+@compiled
+def add_transposed(indptr: Array, indices: Array, data: Array, t: Array, y: Array, lanes: Any) -> None:
+    """`y += X.T @ t`, in the same way."""
     for i in range(len(indptr) - 1):
-        row = numba.carray(_registers(w, lanes), (1, len(lanes)))
+        row = numba.carray(_registers(t, lanes), (1, len(lanes)))
         _add_row(row, 0, 1, t, i, lanes)
         for p in range(indptr[i], indptr[i + 1]):
             _add_row(y, indices[p], data[p], row, 0, lanes)
 
 
 @compiled
-def minus_product(indptr: Array, indices: Array, data: Array, left: Array, right: Array, out: Array) -> None:
-    """`out = X - left @ right`, a row at a time while it is in the cache."""
-    for i in range(len(out)):
-        row = out[i]
-        row[:] = 0
-        for k in range(len(right)):
-            factor, other = left[i, k], right[k]
-            for j in range(len(row)):
-                row[j] -= factor * other[j]
+def add_pairs(indptr: Array, indices: Array, data: Array, out: Array) -> None:
+    """Add the product of every two values of a row to `out`, once: `out + out.T` then grows by `X.T @ X`."""
+    # Column by column, so that the row of `out` stays in the fastest cache.
+    ends = np.zeros(len(out) + 1, np.uint64)
+    for p in range(indptr[0], indptr[-1]):
+        ends[indices[p] + 1] += 1
+    ends, spans = np.cumsum(ends), np.empty((indptr[-1] - indptr[0], 2), np.uint64)
+    for i in range(len(indptr) - 1):
         for p in range(indptr[i], indptr[i + 1]):
-            row[indices[p]] += data[p]
+            spans[ends[indices[p]], 0], spans[ends[indices[p]], 1] = p, indptr[i + 1]
+            ends[indices[p]] += 1
+    for k in range(len(spans)):
+        first = spans[k, 0]
+        row, value = out[indices[first]], np.float64(data[first])
+        row[indices[first]] -= value * value / 2
+        for p in range(first, spans[k, 1]):
+            row[indices[p]] += value * data[p]
 
 
 @compiled
@@ -120,11 +131,23 @@ def select(
     stored = 0
     for k, i in enumerate(rows):
         for p in range(indptr[i], indptr[i + 1]):
+            # Written in any case, as a branch here cannot be predicted.
             column = position[indices[p]]
-            if column >= 0:
-                columns[stored], out[stored] = column, data[p]
-                stored += 1
+            columns[stored], out[stored] = column, data[p]
+            stored += column >= 0
         starts[k + 1] = stored
+
+
+@compiled
+def standardize(
+    indptr: Array, indices: Array, data: Array, groups: Array, of_zeros: Array, scale: Array, most: float, out: Array
+) -> None:
+    """Write how far each value's z-score lies above that of a zero in its group, when both are clipped at `most`."""
+    for i in range(len(indptr) - 1):
+        zeros = of_zeros[groups[i]]
+        for p in range(indptr[i], indptr[i + 1]):
+            zero = zeros[indices[p]]
+            out[p] = min(max(data[p] / scale[indices[p]] + zero, -most), most) - min(max(zero, -most), most)
 
 
 @compiled
@@ -168,7 +191,7 @@ def summarize(
             if value == 0:
                 continue
             # Adding hashes ignores order, and hashing as float32 ignores the storage type.
-            bits = np.uint64(np.float32(value).view(np.uint32)) * np.uint64(0x9E3779B97F4A7C15)
+            bits = np.uint64(np.float32(value).view(np.uint32)) * np.uint64(MIXER)
             bits ^= bits >> np.uint64(29)
             bucket = bits >> np.uint64(64 - SKETCH_BITS)
             sketch[bucket] = min(sketch[bucket], np.uint32(bits >> np.uint64(32 - SKETCH_BITS)))

@@ -29,15 +29,22 @@ Task: TypeAlias = Callable[..., Partial]
 
 def combine(partials: Iterable[Partial]) -> Partial:
     """Add the totals and stack the rows, in order."""
-    total, rows = None, []
+    total, parts = None, []
     for partial in partials:
         if total is None:
             total = partial.total
         elif partial.total is not None:
             total += partial.total
         if partial.rows is not None:
-            rows.append(partial.rows)
-    return Partial(total, np.concatenate(rows) if rows else None)
+            parts.append(partial.rows)
+    if len(parts) < 2:
+        return Partial(total, parts[0] if parts else None)
+    end = sum(map(len, parts))
+    rows = np.empty((end, *parts[0].shape[1:]), parts[0].dtype)
+    while parts:  # Each part is freed once it is copied, so that the rows are not held twice.
+        part = parts.pop()
+        rows[end - len(part) : end], end = part, end - len(part)
+    return Partial(total, rows)
 
 
 def row_slices(n_rows: int, values_per_row: float) -> list[slice]:
@@ -78,17 +85,17 @@ class LocalMatrix(Matrix):
     """A matrix that this process can slice by rows: in memory, or in an open HDF5 or zarr store."""
 
     def __init__(self, x: Any, n_stored: int | None = None) -> None:
-        self.shape, self.dtype = (int(x.shape[0]), int(x.shape[1])), float_type(x.dtype)
-        if sparse.issparse(x):
-            x = as_block(x)
-            n_stored = len(x.data)
-        self._x = x
+        self.values: Any = as_block(x) if sparse.issparse(x) else x
+        self.shape = int(x.shape[0]), int(x.shape[1])
+        if isinstance(self.values, Csr):
+            x, n_stored = self.values.data, len(self.values.data)
+        self.dtype = float_type(x.dtype)
         self.values_per_row = self.shape[1] if n_stored is None else n_stored / max(self.shape[0], 1)
 
     def block(self, rows: slice) -> Block:
         """Read some rows."""
-        part = self._x[rows]
-        return part if isinstance(part, Csr) else as_block(part)
+        part = self.values[rows]
+        return part if isinstance(part, Csr) else as_block(part, self.shape[0])
 
     def reduce(self, task: Task, shared: Any, *per_row: Any) -> Partial:
         """Make one pass, on threads."""

@@ -53,16 +53,16 @@ class _Totals:
 
 
 @np.errstate(all="ignore")
-def _summarize(block: Block, _: None, groups: Array) -> Partial:
-    csr, (n, p) = as_csr(block), block.shape
+def _summarize(block: Block, n_rows: int, groups: Array) -> Partial:
+    csr, (n, p) = as_csr(block, n_rows), block.shape
     present, codes = np.unique(groups, return_inverse=True)
     sums, rows, columns = np.zeros((len(present), p)), np.zeros(n, RECORD), np.zeros(p, RECORD)
     sketch = np.full(2**kernels.SKETCH_BITS, 2**32 - 1, np.uint32)
-    low, high, smallest, whole = kernels.summarize(*csr.arrays, codes, sums, rows, columns, sketch)
+    low, high, smallest, whole = csr.loops.summarize(*csr.arrays, codes, sums, rows, columns, sketch)
     if columns["nonzero"].sum() < n * p:
         low, high = min(low, 0), max(high, 0)
     mean = columns["sum"] / n
-    squares = kernels.squared_deviations(*csr.arrays, mean) + (n - columns["nonzero"]) * mean**2
+    squares = csr.loops.squared_deviations(*csr.arrays, mean) + (n - columns["nonzero"]) * mean**2
     group_sums = dict(zip(present.tolist(), sums, strict=True))
     return Partial(_Totals(n, columns, squares, group_sums, low, high, smallest, whole, sketch), rows)
 
@@ -73,7 +73,7 @@ class Moments:
     def __init__(self, matrix: Matrix, groups: Array | None = None) -> None:
         self.n = matrix.shape[0]
         self.groups = np.zeros(self.n, np.uint8) if groups is None else groups.astype(np.min_scalar_type(groups.max()))
-        totals, rows = matrix.reduce(_summarize, None, self.groups)
+        totals, rows = matrix.reduce(_summarize, self.n, self.groups)
         self.rows: Array = rows
         self.columns: Array = totals.columns
         self.low, self.high, self.smallest = float(totals.low), float(totals.high), float(totals.smallest)

@@ -18,7 +18,6 @@ from .matrix import row_slices
 MAX_PASSES = 200
 # From here on, reading the rows costs more than multiplying them, so fewer and wider passes are faster.
 MANY_ROWS = 100_000
-PCA_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,7 @@ class Lanczos:
     def _start_from_columns(self) -> Array:
         weighting = self._weighting
         gram = weighting.apply(weighting.apply(self._data.column_gram(weighting.columns)).T)
-        return _top(gram if weighting.shift is None else gram - np.diag(weighting.shift), self._depth)[1]
+        return top_eigenpairs(gram if weighting.shift is None else gram - np.diag(weighting.shift), self._depth)[1]
 
     def _from_rows(self) -> Directions:
         """Return the exact leading directions of `M @ M.T`."""
@@ -107,7 +106,7 @@ class Lanczos:
         gram, sums = total[:-1], total[-1]
         if weighting.center_rows:
             gram -= np.outer(sums, sums / len(weighting.columns))
-        eigenvalues, u = _top(gram, min(self._depth, n))
+        eigenvalues, u = top_eigenpairs(gram, min(self._depth, n))
         keep = self._within_rank(eigenvalues)
         loadings = self._data.transposed(u[:, keep])
         return Directions(self._weights(weighting.apply(loadings[weighting.columns]) / eigenvalues[keep]), loadings)
@@ -187,7 +186,8 @@ class Lanczos:
         return found if self._weighting.shift is None else found.orthonormal()
 
 
-def _top(symmetric: Array, k: int) -> tuple[Array, Array]:
+def top_eigenpairs(symmetric: Array, k: int) -> tuple[Array, Array]:
+    """Return the k highest eigenvalues and their vectors, exactly."""
     n = len(symmetric)
     # The subset solver only pays on large matrices.
     values, vectors = linalg.eigh(symmetric, subset_by_index=(n - k, n - 1)) if n > 8 * k else np.linalg.eigh(symmetric)
@@ -199,13 +199,3 @@ def _orthonormal(v: Array, floor: float, gram: Array | None = None) -> Array:
     values, vectors = np.linalg.eigh(v.T @ v if gram is None else gram)
     keep = values > max(floor**2, 1e-15 * values.max(initial=0))
     return np.asarray(v @ (vectors[:, keep] / np.sqrt(values[keep])))
-
-
-def principal_components(data: Centered, columns: Array, k: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Return the rows' coordinates on k axes, and the axes with scikit-learn's signs. Beyond the rank both are 0."""
-    # The last component needs a margin to converge. Up to 3,000 columns, one pass for their Gram matrix is cheaper.
-    found = Lanczos(data, Weighting(columns), k + 10, rng, few_columns=3000).solve(np.full(k, PCA_TOLERANCE))[:k]
-    axes = np.zeros((data.matrix.shape[1], k))
-    axes[:, : len(found)] = found.weights / np.linalg.norm(found.weights, axis=0)
-    axes *= np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(k)])
-    return data.project(axes)[0], axes

@@ -3,9 +3,9 @@
 import numpy as np
 from sklearn.neighbors import NearestNeighbors
 
+from .._linalg import dense
 from .._types import Array
 from .measures import beyond
-from .phase.algebra import leading
 
 N_NEIGHBORS, N_COMPONENTS = 15, 30
 # The likeness before must be this many standard errors above chance.
@@ -29,7 +29,7 @@ def likeness(values: Array, witness: Array, types: Array) -> float:
     if (k := min(N_COMPONENTS, len(values) // 3, values.shape[1])) < 1 or not witness.any():
         return np.nan
     values = values - values.mean(axis=0)
-    near = neighbors(values @ leading(values, k)[1].astype(values.dtype))
+    near = neighbors(dense.times(values, dense.leading(values, k, 5)[1]))
     # Within a type the witnesses sum to 0, so by chance a cell's neighbours lean a little the other way.
     lean = (types[near] == types[:, None]).mean(axis=1) / np.maximum(np.bincount(types)[types] - 1, 1)
     return float(np.sum(witness * (witness[near].mean(axis=1) + lean[:, None] * witness)) / np.sum(witness**2))

@@ -14,7 +14,7 @@ def within_groups(values: Array, groups: Array, weights: Array | None = None) ->
 
 
 def _fitted(design: Array, values: Array) -> Array:
-    return np.asarray(design @ np.linalg.lstsq(design, values, rcond=1e-8)[0])
+    return np.asarray(design @ (np.linalg.pinv(design, rcond=1e-8) @ values))
 
 
 def beyond(values: Array, types: Array, depth: Array) -> Array:
@@ -23,25 +23,31 @@ def beyond(values: Array, types: Array, depth: Array) -> Array:
     return np.asarray(rest - _fitted(within_groups(depth / np.maximum(depth.std(axis=0), 1e-30), types), rest))
 
 
-def cycle_left(before: Array, after: Array, types: Array, depth: Array) -> float:
-    """Return the share left of the markers' covariation within types and beyond the columns of `depth`.
+class CycleLeft:
+    """The share left of the markers' covariation within types and beyond the columns of `depth`.
 
     With C the covariances between distinct markers, this is `<C_before, C_after> / <C_before, C_before>`. The two
     sides of each product come from different halves of the cells, so that sampling noise adds nothing to them.
     It is NaN if the markers did not covary to begin with.
     """
-    scale, pairs = np.maximum(before.std(axis=0), 1e-30), np.triu_indices(before.shape[1], 1)
-    in_first = np.random.default_rng(0).permutation(len(before)) % 2 == 0
 
-    def halves(values: Array) -> Array:
-        rest = beyond(values / scale, types, depth)
-        return np.array([(rest[cells].T @ rest[cells])[pairs] for cells in (in_first, ~in_first)])
+    def __init__(self, before: Array, types: Array, depth: Array) -> None:
+        self._before, self._types, self._depth = before, types, depth
+        self._scale = np.maximum(before.std(axis=0), 1e-30)
+        self._in_first = np.random.default_rng(0).permutation(len(before)) % 2 == 0
+        self._old = self._halves(before)
 
-    old, new = halves(before), halves(after)
-    shared = old[0] * old[1]
-    if shared.sum() <= 3 * np.linalg.norm(shared):  # Within three standard errors of 0.
-        return np.nan
-    return float(np.vdot(old, new[::-1]) / (2 * shared.sum()))
+    def _halves(self, values: Array) -> Array:
+        rest, pairs = beyond(values / self._scale, self._types, self._depth), np.triu_indices(values.shape[1], 1)
+        return np.array([(half.T @ half)[pairs] for half in (rest[self._in_first], rest[~self._in_first])])
+
+    def __call__(self, after: Array) -> float:
+        """Measure corrected values of the same cells and markers."""
+        shared = self._old[0] * self._old[1]
+        if shared.sum() <= 3 * np.linalg.norm(shared):  # Within three standard errors of 0.
+            return np.nan
+        new = self._old if after is self._before else self._halves(after)
+        return float(np.vdot(self._old, new[::-1]) / (2 * shared.sum()))
 
 
 def phase_left(before: Array, after: Array, types: Array, phases: Array) -> float:

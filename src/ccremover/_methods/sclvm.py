@@ -6,7 +6,7 @@ import numpy as np
 
 from .._linalg.centered import Centered
 from .._linalg.moments import Moments
-from .._linalg.svd import principal_components
+from .._linalg.pca import principal_components
 from .._types import Array
 
 N_SCREE = 10
@@ -27,7 +27,8 @@ def fit(data: Centered, moments: Moments, flagged: Array, n_factors: int, rng: n
     The linear model's maximum-likelihood covariance is `K = U diag(lambda - noise) U'`, from the flagged genes' PCA.
     """
     free, genes = moments.n - 1, np.flatnonzero(flagged)
-    coordinates, _ = principal_components(data, genes, min(max(N_SCREE, n_factors), free, len(genes)), rng)
+    k = min(max(N_SCREE, n_factors), free, len(genes))
+    coordinates = principal_components(data, moments, genes, k, rng).coordinates
     squares, total = (coordinates**2).sum(axis=0), moments.squares[genes].sum()
     noise = max(total - squares[:n_factors].sum(), 0) / (free - n_factors)
     factors = coordinates[:, :n_factors] / np.sqrt(np.maximum(squares[:n_factors], 1e-300))

@@ -11,12 +11,16 @@ from .._methods.result import Result
 def join(data: Input, parts: Sequence[Part], results: Sequence[Result]) -> Result:
     """Set the factors side by side, with zeros outside each part. The rounds are numbered on from part to part."""
     (n, p), width = data.values.matrix.shape, sum(len(result.names) for result in results)
-    scores, loadings, tables, n_rounds = np.zeros((n, width)), np.zeros((p, width)), [], 0
+    is_whole = len(parts) == 1 and parts[0].cells.all()  # Then the scores, which can be large, are not copied.
+    scores = np.ascontiguousarray(results[0].scores) if is_whole else np.zeros((n, width))
+    loadings, tables, n_rounds = np.zeros((p, width)), [], 0
     names: list[str] = []
     total = data.values.moments.squares[data.genes].sum()
     for part, result in zip(parts, results, strict=True):
         columns = slice(len(names), len(names) + len(result.names))
-        scores[part.cells, columns], loadings[part.features, columns] = result.scores, result.loadings
+        loadings[part.features, columns] = result.loadings
+        if not is_whole:
+            scores[part.cells, columns] = result.scores
         names += [f"{part.species} {name}" if len(parts) > 1 else name for name in result.names]
         table = result.stats | {"iteration": result.stats["iteration"] + n_rounds}
         table["variance_ratio"] = table["variance_ratio"] * (part.problem.moments.squares.sum() / total)

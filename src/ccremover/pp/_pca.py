@@ -14,7 +14,7 @@ from .._front.settings import working
 from .._front.slots import DEFAULT_KEY, Fit
 from .._front.validity import fitted_values
 from .._linalg.centered import Centered
-from .._linalg.svd import principal_components
+from .._linalg.pca import principal_components
 from .._types import Array, Seed
 
 MAX_COMPS = 500
@@ -88,13 +88,9 @@ def pca(
     start = log.info("computing the PCA of the corrected values")
     with working("PCA", progress):
         values = fitted_values(fit, adata)
-        data, total = Centered.of(values.matrix, values.moments), values.moments.squares[genes].sum()
-        if fit.names:
-            # In a subset of the cells, the scores are neither centred nor orthonormal any more.
-            scores, loadings = fit.scores - fit.scores.mean(axis=0), fit.loadings[genes]
-            total += np.sum(loadings * (loadings @ (scores.T @ scores) - 2 * data.transposed(scores)[genes]))
-            data = data.minus(scores, fit.loadings)
-        coordinates, axes = principal_components(data, genes, n_comps, generator)
+        # In a subset of the cells, the scores are no longer centred.
+        data = Centered.of(values.matrix, values.moments).minus(fit.scores - fit.scores.mean(axis=0), fit.loadings)
+        coordinates, axes, total = principal_components(data, values.moments, genes, n_comps, generator)
 
     squares = np.einsum("ij,ij->j", coordinates, coordinates)
     params: dict[str, object] = {"zero_center": True, "ccremover": key}

@@ -16,7 +16,7 @@ from .._methods.phase import influence
 from .._methods.phase.dial import PHASES
 from .._types import Array
 
-MAX_CELLS, MIN_PER_GROUP, MAX_GROUPS = 10_000, 100, 1000
+MAX_CELLS, MIN_PER_GROUP, MAX_GROUPS = 5000, 100, 1000
 N_COMPONENTS = 30
 NOTABLE = 0.05
 
@@ -54,7 +54,7 @@ def diagnose(
         Whether the group stands apart mainly because of the cycle. A type that merely divides more does not.
 
     `attrs["neighbors_by_phase"]` is that share over all cells, and `attrs["verdict"]` is the sentence that is logged.
-    Neighbours are found among about 10,000 random cells, with at least 100 from each group.
+    Neighbours are found among about 5,000 random cells, with at least 100 from each group.
 
     Examples
     --------
@@ -113,7 +113,7 @@ def _phases(adata: AnnData, key: str) -> Phases:
     if key != phases.DEFAULT_KEY or phases.is_stored(adata, key):
         return Phases.read(adata, key)
     data = inputs.resolve(inputs.Values.read(adata, None), DEFAULT_FLAG)
-    return Phases.of(phases.compute(data, np.random.default_rng(0)))
+    return Phases.of(phases.compute(data, np.random.default_rng(0), with_genes=False))
 
 
 def _own_pca(adata: AnnData, placed: Phases, cells: Array) -> Array:

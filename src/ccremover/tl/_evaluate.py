@@ -12,7 +12,6 @@ from .._front.comparison import Comparison
 from .._front.flags import DEFAULT_FLAG
 from .._front.selection import find_genes, some_cells
 from .._front.settings import working
-from .._linalg.moments import Moments
 from .._methods import graph, measures
 from .._methods.phase.model import assign_states
 from .._methods.scales import is_centered, is_scaled, looks_unlogged
@@ -108,28 +107,25 @@ def evaluate(
         alike = _states(data) if type_key is None else groups
         checks.tell(checks.about_groups(data, data.whole, type_key, _IF_TYPES_SPLIT))
 
-        def measure(moments: Moments, values: Array) -> dict[str, float]:
+        cycle_left, n_types = measures.CycleLeft(before, alike[cells], depth[cells]), types.max() + 1
+
+        def measure(squares: Array, between: Array, values: Array) -> dict[str, float]:
             row = {
-                "cycle_left": measures.cycle_left(before, values, alike[cells], depth[cells]),
-                "variance_removed": float(1 - moments.squares[data.genes].sum() / first.squares[data.genes].sum()),
+                "cycle_left": cycle_left(values),
+                "variance_removed": float(1 - squares[data.genes].sum() / first.squares[data.genes].sum()),
             }
             if type_key is not None:
-                new, old = (m.between(types.max() + 1)[unflagged].sum() for m in (moments, first))
-                row["type_kept"] = new / old if old > 0 else np.nan
+                old = first.between(n_types)[unflagged].sum()
+                row["type_kept"] = between[unflagged].sum() / old if old > 0 else np.nan
             if phases is not None:
                 row["phase_left"] = measures.phase_left(before, values, groups[cells], phases[cells])
             return row
 
-        rows = [measure(first, before)]
+        rows = [measure(first.squares, first.between(n_types), before)]
         for other in after:
-            wider = np.mean((other.moments.sd > 1.1 * first.sd)[data.genes]) > 0.1
-            scaled_before = is_scaled(of_genes) and not is_centered(other.moments)
-            if wider or scaled_before or (looks_unlogged(of_genes) and not looks_unlogged(other.moments)):
-                warn(
-                    f"{other.layer!r} and {compared.before.name} seem to be on different scales, so the ratios mean "
-                    "little. Compare log-normalised values from before scaling, and name the input with `layer=`."
-                )
-            rows.append(measure(other.moments, other.matrix.take(genes, cells)))
+            if other.source is not compared.before:
+                _check_scale(data, other)
+            rows.append(measure(*other.sums_of_squares(n_types), other.matrix.take(genes, cells)))
         in_graph = _graph_left(data, after, genes, alike, depth)
     if np.isnan(rows[0]["cycle_left"]):
         warn(
@@ -137,6 +133,17 @@ def evaluate(
             "hardly cycle or there are too few of them. To measure on other genes, pass `markers=`."
         )
     return pd.DataFrame(rows, index=["uncorrected", *compared.names]).assign(graph_left=in_graph)
+
+
+def _check_scale(data: inputs.Input, other: inputs.Values) -> None:
+    of_genes = data.whole.problem.moments
+    wider = np.mean((other.moments.sd > 1.1 * data.values.moments.sd)[data.genes]) > 0.1
+    scaled_before = is_scaled(of_genes) and not is_centered(other.moments)
+    if wider or scaled_before or (looks_unlogged(of_genes) and not looks_unlogged(other.moments)):
+        warn(
+            f"{other.layer!r} and {data.values.name} seem to be on different scales, so the ratios mean "
+            "little. Compare log-normalised values from before scaling, and name the input with `layer=`."
+        )
 
 
 def _states(data: inputs.Input) -> Array:
@@ -147,7 +154,9 @@ def _states(data: inputs.Input) -> Array:
     return states
 
 
-def _graph_left(data: inputs.Input, after: list[inputs.Values], markers: Array, alike: Array, depth: Array) -> Array:
+def _graph_left(
+    data: inputs.Input, after: Sequence[inputs.Values], markers: Array, alike: Array, depth: Array
+) -> Array:
     """Take every second marker out of the graph, and let its uncorrected values bear witness.
 
     So a correction gains nothing by flattening the genes that it is judged on.

@@ -35,6 +35,11 @@ class Reading(NamedTuple):
     direction: Array
     activity: Array
 
+    @classmethod
+    def of(cls, rows: Array) -> "Reading":
+        """Undo `np.column_stack`."""
+        return cls(rows[:, :2], rows[:, 2:5], rows[:, 5], rows[:, 6:8], rows[:, 8])
+
     @property
     def angle(self) -> Array:
         """The mean angle. The chance of resting draws it to the middle of G1, so that noise is not spread round."""

@@ -1,14 +1,19 @@
 """What a cell's place in the cycle can predict: a few functions of that place, some of them local to a state."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import chain
+from operator import iadd
 
 import numpy as np
 
+from ..._linalg import dense
+from ..._linalg.dense import whitener
 from ..._types import Array
 from ..measures import within_groups
-from .algebra import SoftGroups, products, slopes, whitener
+from .algebra import SoftGroups, slopes
 from .sample import Sample
-from .states import States, explained, marker_weights, without_shared_rise
+from .states import States, Within, marker_weights, without_shared_rise
 
 N_TRUSTED = 200
 # Soft patches cover the plane, so that their memberships can follow a curve through it.
@@ -22,7 +27,7 @@ MIN_SPREAD = 0.03
 
 @dataclass(frozen=True)
 class Features:
-    """Turns z-scores into the cells' scores. The first `n_plain` are the plane itself."""
+    """Turns projected z-scores into the cells' scores. The first `n_plain` are the plane itself."""
 
     states: States
     weights: Array
@@ -32,32 +37,45 @@ class Features:
     mix: Array
     n_plain: int
 
-    def parts(self, z: Array, batches: Array, kept: Array) -> tuple[Array, Array]:
-        """Return the candidates for removal, and what they must be uncorrelated with: states, times `kept` too."""
-        members, plane = self.states(z), np.asarray(z @ self.weights, np.float64)
-        local = products(np.hstack([members, batches[:, None] == self.own_batches]), plane - members @ self.state_means)
-        spared = np.hstack([members, products(members, np.hstack([kept, plane[:, :1]]))]) if kept.shape[1] else members
-        return np.hstack([plane, self.patches(plane), local]), spared
+    @property
+    def projection(self) -> Array:
+        """The genes' weights for the plane and then for the states' axes: all that is needed of the z-scores."""
+        return np.hstack([self.weights, self.states.axes])
 
-    def __call__(self, z: Array, batches: Array, kept: Array) -> Array:
+    def parts(self, projected: Array, batches: Array, kept: Array) -> tuple[list[Array], list[Array]]:
+        """Return blocks of columns: the candidates for removal, and what they must be uncorrelated with.
+
+        That is the states, and with `kept` their products with it and with the markers' level.
+        """
+        members, plane = self.states.groups(projected[:, 2:]), projected[:, :2]
+        own = np.hstack([members, batches[:, None] == self.own_batches]) if len(self.own_batches) else members
+        local = [own * axis[:, None] for axis in (plane - members @ self.state_means.astype(plane.dtype)).T]
+        spared = [members * column[:, None] for column in (*kept.T, plane[:, 0])] if kept.shape[1] else []
+        return [plane, self.patches(plane), *local], [members, *spared]
+
+    def __call__(self, projected: Array, batches: Array, kept: Array) -> Array:
         """Return the scores."""
-        return np.asarray(np.hstack(self.parts(z, batches, kept)) @ self.mix)
+        columns = list(chain(*self.parts(projected, batches, kept)))
+        mixes = np.vsplit(self.mix.astype(projected.dtype), np.cumsum([part.shape[1] for part in columns[:-1]]))
+        return np.asarray(reduce(iadd, map(np.matmul, columns, mixes)))
 
 
 def learn_features(sample: Sample, states: States, kept: Array, most: int, rng: np.random.Generator) -> Features:
     """Score the plane within states, and choose the mixes of candidates that predict the periodic genes best."""
-    members, root = states(sample.z), sample.root
-    weights = _plane_weights(sample, members)
-    plane = sample.score(weights)
+    points, root = dense.times(sample.z, states.axes), sample.root
+    within = Within(sample, members := states.groups(points))
+    weights = _plane_weights(sample, within)
+    projected = np.hstack([dense.times(sample.z, weights), points])
+    plane = projected[:, :2] - sample.mean(projected[:, :2])
     cover = SoftGroups(plane, sample.weights, min(N_PATCHES, len(plane) // 10), PATCH_BLUR, rng)
     means = slopes(members * root, plane * root)
     # States are found within batches, so types that are named as batches need loadings of their own.
     sizes = np.bincount(sample.batches)
     own = np.argsort(-sizes, kind="stable")[: MAX_OWN_BATCHES if len(sizes) > 1 else 0]
-    features = Features(states, weights.astype(np.float32), cover, means, own, np.zeros(0), 0)
+    features = Features(states, weights, cover, means, own, np.zeros(0), 0)
     candidates, spared = (
-        within_groups(part, sample.batches, sample.weights) * root
-        for part in features.parts(sample.z, sample.batches, kept)
+        within_groups(np.hstack(part), sample.batches, sample.weights) * root
+        for part in features.parts(projected, sample.batches, kept)
     )
 
     cleaning = slopes(spared, candidates)
@@ -68,19 +86,20 @@ def learn_features(sample: Sample, states: States, kept: Array, most: int, rng: 
     others = np.eye(len(plain)) - plain @ ((candidates @ plain).T @ candidates)
     others = others @ whitener(candidates @ others, MIN_SPREAD)
     emphasis = sample.scaling.scale * np.sqrt(1 - states.steady)
-    strengths, best = np.linalg.svd(sample.times(candidates @ others) * emphasis[:, None], full_matrices=False)[1:]
+    explained = sample.times(candidates @ others) * emphasis[:, None]
+    squares, best = (part[..., ::-1] for part in np.linalg.eigh(explained.T @ explained))
     # What a random score would take of each gene. Cells of small weight count for less than one.
-    by_chance = explained(sample, plane, members)[1] * emphasis**2 * np.sum(root**4)
-    edge = np.sqrt(by_chance.sum()) + np.sqrt(len(strengths) * (by_chance @ by_chance) / by_chance.sum())
-    mix = np.hstack([plain, others @ best.T])[:, : min(most, max(USUAL_SCORES, 2 + np.sum(strengths > edge)))]
+    by_chance = within.variance * emphasis**2 * np.sum(root**4)
+    edge = np.sqrt(by_chance.sum()) + np.sqrt(len(squares) * (by_chance @ by_chance) / by_chance.sum())
+    mix = np.hstack([plain, others @ best])[:, : min(most, max(USUAL_SCORES, 2 + np.sum(squares > edge**2)))]
     return replace(features, mix=np.vstack([mix, -cleaning @ mix]), n_plain=min(plain.shape[1], most))
 
 
-def _plane_weights(sample: Sample, members: Array) -> Array:
+def _plane_weights(sample: Sample, within: Within) -> Array:
     """Weigh the flagged genes by how they follow the markers within states. The first axis is the markers' level."""
-    loadings, variance = explained(sample, sample.score(marker_weights(sample)), members)
-    share = (loadings**2).sum(axis=1) / variance
-    background = max(np.sort(share)[-min(N_TRUSTED, len(share) // 2)], 4 / len(members))
+    loadings = within.loadings(sample.score(marker_weights(sample)))
+    share = (loadings**2).sum(axis=1) / within.variance
+    background = max(np.sort(share)[-min(N_TRUSTED, len(share) // 2)], 4 / len(sample.z))
     trust = (share / (share + background)) ** 2 * sample.flagged
     weights = without_shared_rise(loadings * trust[:, None], (1 - trust) ** 2, sample)
     scores = sample.score(weights) * sample.root

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from ..._linalg import dense
 from ..._types import Array
 from ..measures import within_groups
 from .sample import Sample
@@ -15,8 +16,12 @@ def beyond_depth(sample: Sample, genes: Array) -> Array:
     """Return some genes' z-scores without what depth predicts, each cell times the root of its weight."""
     design = within_groups(np.column_stack([sample.depth, sample.depth**2]), sample.batches)
     root = np.sqrt(sample.weights)[:, None]
-    design, z = np.column_stack([root, design * root]), sample.z[:, genes] * root
-    return np.asarray(z - design @ np.linalg.lstsq(design, z, rcond=1e-8)[0])
+    design = np.column_stack([root, design * root])
+    basis = (design @ dense.whitener(design, 1e-6 * np.sqrt(len(root)))).astype(np.float32)
+    z = np.concatenate(dense.by_parts(lambda rows: sample.z[rows].take(genes, axis=1), len(root)))
+    z *= root.astype(np.float32)
+    z -= basis @ (basis.T @ z)
+    return np.asarray(z)
 
 
 def evidence(sample: Sample, rng: np.random.Generator) -> float:
@@ -27,8 +32,7 @@ def evidence(sample: Sample, rng: np.random.Generator) -> float:
     """
     is_marker = sample.is_marker
     genes = np.concatenate([np.flatnonzero(is_marker), np.flatnonzero(sample.matched)])
-    z, m = beyond_depth(sample, genes).astype(np.float32), int(is_marker.sum())
-    covariance = (z.T @ z).astype(np.float64)
+    covariance, m = dense.cross_products(beyond_depth(sample, genes)), int(is_marker.sum())
     np.fill_diagonal(covariance, 0)
     phase = sample.markers[is_marker].argmax(axis=1)
     same = phase[:, None] == phase
@@ -41,8 +45,10 @@ def evidence(sample: Sample, rng: np.random.Generator) -> float:
     t = max(t, total / spread) if total > 0 and not beaten else t
     if len(genes) - m < CONTROLS_PER_MARKER * m:
         return float(t)
-    sets = m + rng.random((N_DRAWS // 20, len(genes) - m)).argsort(axis=1)[:, :m]
-    null = np.array([covariance[np.ix_(chosen, chosen)][same].sum() for chosen in sets])
+    sets = rng.random((N_DRAWS // 20, len(genes) - m)).argsort(axis=1)[:, :m]
+    drawn = np.zeros((2, len(sets), len(genes)))
+    drawn[phase, np.arange(len(sets))[:, None], m + sets] = 1
+    null = (drawn @ covariance * drawn).sum(axis=(0, 2))
     return float(min(t, (total - null.mean()) / (null.std() + 1e-300) - 1))  # Less 1, as this null is skewed.
 
 
@@ -50,7 +56,7 @@ def agreement(sample: Sample) -> Array:
     """Return t over the cells for the markers of S and of G2/M. Squared, it is about the cells that show it."""
     ts = []
     for column in sample.markers.T:
-        z = beyond_depth(sample, np.flatnonzero(column))
+        z = beyond_depth(sample, np.flatnonzero(column)).astype(np.float64)
         pairs = z.sum(axis=1) ** 2 - (z**2).sum(axis=1)
         ts.append(max(pairs.sum(), 0) / (np.linalg.norm(pairs) + 1e-300))
     return np.array(ts)

@@ -1,18 +1,20 @@
 """Remove what a cell's place in the cycle predicts. docs/cycle_model.md gives the mathematics."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..._errors import CcremoverError
+from ..._linalg.blocks import Block
+from ..._linalg.matrix import row_slices
 from ..._types import Array
 from ..findings import Finding
 from ..method import Method, near_miss
 from ..problem import Options, Problem, Round
 from ..result import Result, signs, statistics
-from .features import Features, learn_features
-from .model import Locator, learn_locator
+from .dial import Reading
+from .features import learn_features
+from .model import learn_locator
 from .presence import agreement, evidence
 from .sample import MIN_MARKERS, count_markers, take
 from .states import find_states
@@ -24,28 +26,10 @@ CELLS_PER_SCORE, MAX_SCORES = 25, 100
 MANY_CELLS = 2000
 
 
-@dataclass(frozen=True)
-class _Scorer:
-    features: Features
-    locator: Locator | None
-
-    def __call__(self, z: Array, batches: Array) -> Array:
-        return self.features(z, batches, _kept(self.locator, z, batches))
-
-
-@dataclass(frozen=True)
-class _Markers:
-    weights: Array
-
-    def __call__(self, z: Array, _: Array) -> Array:
-        return np.asarray(z @ self.weights)
-
-
-def _kept(locator: Locator | None, z: Array, batches: Array) -> Array:
+def _kept(reading: Reading | None, n_cells: int) -> Array:
     """Return what `keep_cycling` keeps: each cell's chance of dividing, and of being in S or G2/M."""
-    if locator is None:
-        return np.zeros((len(z), 0))
-    reading = locator.read(z, batches)
+    if reading is None:
+        return np.zeros((n_cells, 0))
     return np.column_stack([reading.dividing, 1 - reading.probabilities[:, 0]])
 
 
@@ -66,22 +50,30 @@ def fit(problem: Problem, options: Options, rng: np.random.Generator) -> Result:
     t, carriers = evidence(sample, rng), float(agreement(sample).max()) ** 2
     if problem.free_cells < MANY_CELLS and carriers < min(options.cutoff**2, problem.free_cells / 8):
         t = min(t, np.sqrt(carriers))
-    scorer: Callable[[Array, Array], Array] = _Markers(sample.markers)
-    names = ["S", "G2M"]
+    names, features, locator = ["S", "G2M"], None, None
     if found := t >= options.cutoff:
         locator = learn_locator(problem, sample) if options.keep_cycling else None
-        kept, most = _kept(locator, sample.z, sample.batches), min(options.n_comps, 2 + int(carriers / 2))
+        kept = _kept(locator.read(sample.z, sample.batches) if locator else None, len(sample.z))
+        most = min(options.n_comps, 2 + int(carriers / 2))
         features = learn_features(sample, find_states(sample, rng), kept, most, rng)
         names = (["S-G2M"] if locator else names)[: features.n_plain]
         names += [f"CC{i + 1}" for i in range(len(names), features.mix.shape[1])]
-        scorer = _Scorer(features, locator)
+    projection, scaling = features.projection if features else sample.markers, sample.scaling
+    del sample  # Its memory is needed for the scores of all cells.
 
-    scores, loadings, _ = sweep(problem, sample.scaling, scorer, len(names))
+    def score(block: Block, batches: Array) -> Array:
+        projected = scaling.times(block, batches, projection)
+        if features is None:
+            return projected
+        return features(projected, batches, _kept(locator(block, batches) if locator else None, len(batches)))
+
+    scores, loadings, gram = sweep(problem, score, len(names))
     # Gram and Schmidt's order keeps the plane first. The ridge is for markers that vary as one.
-    gram = scores.T @ scores
     mix = np.linalg.inv(np.linalg.cholesky(gram + 1e-12 * np.trace(gram) * np.eye(len(names)))).T
     mix *= np.where([name.startswith("CC") for name in names], signs(problem, problem.correlations(loadings @ mix)), 1)
-    scores, loadings, n_removed = scores @ mix, loadings @ mix, len(names) if found else 0
+    for rows in row_slices(*scores.shape):
+        scores[rows] = scores[rows] @ mix
+    loadings, n_removed = loadings @ mix, len(names) if found else 0
     tested = Round(loadings, np.full(len(names), t), np.full(len(names), found))
     stats = statistics(problem, [tested], loadings[:, :n_removed])
     return Result(scores[:, :n_removed], loadings[:, :n_removed], names[:n_removed], stats, converged=True)

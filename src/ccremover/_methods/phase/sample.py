@@ -1,21 +1,25 @@
 """The working set: the few cells and genes that the model is learned on, taken in one pass."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..._linalg.blocks import Block, add_to
-from ..._linalg.matrix import Partial
+from ..._linalg import dense
+from ..._linalg.blocks import Block, Csr, add_product, add_to, cut
+from ..._linalg.matrix import Partial, row_slices
 from ..._linalg.moments import Moments
+from ..._runtime.threads import on_threads
 from ..._types import Array
 from ..matching import expression_level
 from ..measures import within_groups
 from ..problem import Problem
 
-MAX_CELLS = 15_000
+# The model is learned on about this share of the cells, within these bounds, so that it costs as much as a pass.
+SHARE, MIN_CELLS, MAX_CELLS = 0.05, 5000, 12_000
 MAX_FLAGGED, MAX_CONTROLS, MAX_VARIABLE = 2000, 600, 1500
 MIN_MARKERS = 3
+CACHED_ROWS = 64
 MIN_PER_BATCH = 300
 # A gene's scale is at least this share of a typical marker's, and no value counts for more than CLIP times its scale.
 # Otherwise one count of a rare gene would outweigh all the others.
@@ -33,11 +37,31 @@ class Scaling:
     def __getitem__(self, which: Array) -> "Scaling":
         return Scaling(self.genes[which], self.means[:, which], self.scale[which])
 
-    def apply(self, block: Block, batches: Array, rows: Array | None = None) -> Array:
-        """Return the z-scores of a block, or of some of its rows."""
-        z = add_to(-self.means[batches if rows is None else batches[rows]], block, self.genes, rows)
-        z /= self.scale
-        return np.asarray(z.clip(-CLIP, CLIP, out=z))
+    def apply(self, block: Block, batches: Array, out: Array | None = None) -> Array:
+        """Return the z-scores of a block."""
+        z, negated = np.empty((len(batches), len(self.genes)), np.float32) if out is None else out, -self.means
+        for start in range(0, len(z), CACHED_ROWS):
+            rows = slice(start, min(start + CACHED_ROWS, len(z)))
+            part = np.take(negated, batches[rows], axis=0, out=z[rows], mode="clip")  # "clip" spares a buffer.
+            add_to(part, block[rows], self.genes)
+            part /= self.scale
+            part.clip(-CLIP, CLIP, out=part)
+        return z
+
+    def times(self, block: Block, batches: Array, weights: Array) -> Array:
+        """Return `apply(block, batches) @ weights`. A sparse block stays so, as a gene's zeros all score alike."""
+        if not isinstance(block, Csr):
+            parts = row_slices(*block.shape)
+            return np.vstack(
+                [dense.times(self.apply(block[rows], batches[rows]), weights) for rows in parts], dtype=np.float32
+            )
+        part = cut(block, np.arange(len(batches)), self.genes)
+        assert isinstance(part, Csr)
+        present, batches = np.unique(batches, return_inverse=True)
+        of_zeros, weights = -self.means[present] / self.scale, weights.astype(np.float32)
+        above = np.empty(len(part.data), np.float32)
+        part.loops.standardize(*part.arrays, batches, of_zeros, self.scale, np.float32(CLIP), above)
+        return add_product((of_zeros.clip(-CLIP, CLIP) @ weights)[batches], part.holding(above), weights)
 
 
 @dataclass(frozen=True)
@@ -67,6 +91,11 @@ class Sample:
         return np.asarray(np.sqrt(self.weights / len(self.z))[:, None])
 
     @cached_property
+    def means(self) -> Array:
+        """Each gene's mean, which clipping and sampling move away from 0."""
+        return self.times(self.root)[:, 0]
+
+    @cached_property
     def variance(self) -> Array:
         """Each gene's mean square."""
         return np.asarray(np.einsum("i,ij,ij->j", self.root[:, 0].astype(np.float32) ** 2, self.z, self.z), float)
@@ -77,12 +106,12 @@ class Sample:
 
     def score(self, weights: Array) -> Array:
         """Return the cells' weighted sums of genes, around their mean."""
-        scores = np.asarray(self.z @ weights.astype(np.float32), float)
+        scores = dense.times(self.z, weights)
         return np.asarray(scores - self.mean(scores))
 
     def times(self, rows: Array) -> Array:
         """Return the genes' covariances with columns that already hold `root`."""
-        return np.asarray((rows * self.root).astype(np.float32).T @ self.z, float).T
+        return dense.transposed_times(self.z, rows * self.root)
 
 
 def count_markers(problem: Problem) -> list[int]:
@@ -104,7 +133,7 @@ def take(problem: Problem, rng: np.random.Generator) -> Sample:
     pool = problem.genes(problem.control)
     pool = pool[np.argsort(level[pool], kind="stable")]
     matched, variable = _controls(problem, pool, level), _variable(problem, pool)
-    genes = np.concatenate([flagged, matched, variable[~np.isin(variable, matched)]])
+    genes = np.concatenate([flagged, variable, matched[~np.isin(matched, variable)]])
     sd = moments.norm / np.sqrt(moments.n)
     scale = np.hypot(sd[genes], MIN_SCALE * np.median(sd[problem.markers]))
     scaling = Scaling(genes, moments.group_means[:, genes].astype(np.float32), scale.astype(np.float32))
@@ -112,17 +141,17 @@ def take(problem: Problem, rng: np.random.Generator) -> Sample:
     markers = markers / markers.sum(axis=0)
 
     per_batch = min(MIN_PER_BATCH, MAX_CELLS / len(moments.sizes))
-    rates = np.maximum(MAX_CELLS / moments.n, per_batch / moments.sizes)
+    rates = np.maximum(np.clip(SHARE * moments.n, MIN_CELLS, MAX_CELLS) / moments.n, per_batch / moments.sizes)
     is_marker = markers.any(axis=1)
-    shared = scaling, scaling[is_marker], markers[is_marker], rates
-    rows = problem.data.matrix.reduce(
-        _take, shared, moments.groups, rng.random(moments.n, np.float32), _log_depth(moments)
-    ).rows
-    chance, batches, depth = rows[:, :3].T.astype(np.float64)
+    shared = genes, scaling[is_marker], markers[is_marker], rates
+    per_cell = moments.groups, rng.random(moments.n, np.float32), _log_depth(moments)
+    parts, rows = problem.data.matrix.reduce(_take, shared, *per_cell)
+    chance, batches, depth = rows[:, 0], rows[:, 1].astype(np.intp), rows[:, 2]
+    z = _z_scores(parts, batches, replace(scaling, genes=np.arange(len(genes))))
     weights = 1 / chance / np.mean(1 / chance)
     kinds = problem.flagged[genes], np.isin(genes, matched), np.isin(genes, variable)
     detected = moments.columns["nonzero"][genes] / moments.n
-    return Sample(rows[:, 3:], weights, batches.astype(np.intp), depth, moments.n, scaling, detected, *kinds, markers)
+    return Sample(z, weights, batches, depth, moments.n, scaling, detected, *kinds, markers)
 
 
 def _controls(problem: Problem, pool: Array, level: Array) -> Array:
@@ -144,12 +173,23 @@ def _variable(problem: Problem, pool: Array) -> Array:
 
 
 def _take(
-    block: Block, shared: tuple[Scaling, Scaling, Array, Array], batches: Array, luck: Array, depth: Array
+    block: Block, shared: tuple[Array, Scaling, Array, Array], batches: Array, luck: Array, depth: Array
 ) -> Partial:
-    scaling, of_markers, markers, rates = shared
+    """Return the chosen values in a list, still sparse as they may travel, and three columns about the cells."""
+    genes, of_markers, markers, rates = shared
     # The squared scores average under 2, so the sample stays small, and rare dividing cells have the largest.
-    scores = of_markers.apply(block, batches) @ markers
+    scores = of_markers.times(block, batches, markers)
     chance = np.minimum(rates[batches] * (1 + 2 * (scores**2).sum(axis=1)), 1)
     rows = np.flatnonzero(luck < chance)
-    about = np.column_stack([chance, batches, depth])[rows].astype(np.float32)
-    return Partial(rows=np.hstack([about, scaling.apply(block, batches, rows)]))
+    return Partial([cut(block, rows, genes)] if len(rows) else [], np.column_stack([chance, batches, depth])[rows])
+
+
+def _z_scores(parts: list[Block], batches: Array, scaling: Scaling) -> Array:
+    z, ends = np.empty((len(batches), len(scaling.genes)), np.float32), np.cumsum([part.shape[0] for part in parts])
+
+    def fill(i: int) -> None:
+        rows = slice(ends[i] - parts[i].shape[0], ends[i])
+        scaling.apply(parts[i], batches[rows], out=z[rows])
+
+    list(on_threads(fill, range(len(parts))))
+    return z

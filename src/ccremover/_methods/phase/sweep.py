@@ -4,38 +4,51 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._linalg.blocks import Block, both_products
+from ..._linalg.blocks import Block, transposed_product
+from ..._linalg.centered import Design
 from ..._linalg.matrix import Partial, row_slices
 from ..._types import Array
-from ..measures import within_groups
 from ..problem import Problem
-from .sample import Scaling
 
-Reader = Callable[[Array, Array], Array]
-
-
-def read_all(problem: Problem, scaling: Scaling, read: Reader) -> Array:
-    """Call `read(z, batches)` on all cells."""
-    return np.asarray(problem.data.matrix.reduce(_read, (scaling, read, 0), problem.moments.groups).rows)
+Reader = Callable[[Block, Array], Array]
+# From this many values on, the cells' results are kept in single precision.
+MANY_VALUES = 2**24
+# What a reader holds of a cell at a time, about.
+VALUES_PER_CELL = 2000
 
 
-def sweep(problem: Problem, scaling: Scaling, read: Reader, width: int) -> tuple[Array, Array, Array]:
-    """Call `read(z, batches)` on all cells.
+def read_all(problem: Problem, read: Reader) -> Array:
+    """Call `read(block, batches)` on all cells."""
+    return np.asarray(problem.data.matrix.reduce(_read_only, read, problem.moments.groups).rows)
 
-    Returns its first `width` columns centred in each batch, the genes' products with those, and its other columns.
+
+def sweep(problem: Problem, read: Reader, width: int) -> tuple[Array, Array, Array]:
+    """Call `read(block, batches)` on all cells, and centre its first `width` columns in each batch.
+
+    Returns all its columns, and the products of the centred ones with the genes and with one another.
     """
-    data = problem.data
-    products, rows = data.matrix.reduce(_read, (scaling, read, width), problem.moments.groups)
-    products -= data.offsets.T @ data.design.transposed(rows[:, :width])
-    products[problem.moments.norm == 0] = 0
-    return within_groups(rows[:, :width], problem.moments.groups), products, rows[:, width:]
+    moments, p = problem.moments, problem.data.matrix.shape[1]
+    dtype = np.float32 if moments.n * width > MANY_VALUES else np.float64
+    totals, rows = problem.data.matrix.reduce(_read, (read, width, dtype), problem.data.design)
+    products, sums, gram = np.vsplit(totals, [p, len(totals) - width])
+    products -= moments.group_means.T @ sums
+    products[moments.norm == 0] = 0
+    means = sums / moments.sizes[:, None]
+    for part in row_slices(*rows.shape):
+        rows[part, :width] -= means[moments.groups[part]]
+    return rows, products, gram - sums.T @ means
 
 
-def _read(block: Block, shared: tuple[Scaling, Reader, int], batches: Array) -> Partial:
-    scaling, read, width = shared
-    # Only a few cells at a time are dense.
-    parts = row_slices(block.shape[0], max(len(scaling.genes), 4000))
-    rows = np.vstack([read(scaling.apply(block[part], batches[part]), batches[part]) for part in parts], dtype=float)
-    if not width:
-        return Partial(rows=rows)
-    return Partial(both_products(block, np.zeros((block.shape[1], width)), rows[:, :width].copy()).copy(), rows)
+def _read_only(block: Block, read: Reader, batches: Array) -> Partial:
+    return Partial(
+        rows=np.vstack([read(block[part], batches[part]) for part in row_slices(len(batches), VALUES_PER_CELL)])
+    )
+
+
+def _read(block: Block, shared: tuple[Reader, int, type], design: Design) -> Partial:
+    read, width, dtype = shared
+    rows = _read_only(block, read, design.groups).rows.astype(dtype, copy=False)
+    first = rows[:, :width]
+    # The sums over blocks are in float64 in any case.
+    products, exact = transposed_product(block, first), first.astype(np.float64, copy=False)
+    return Partial(np.vstack([products, design.transposed(exact), exact.T @ exact]), rows)

@@ -1,0 +1,74 @@
+"""Products with a tall dense matrix in memory, and its leading directions, on our threads."""
+
+from collections.abc import Callable
+from functools import reduce
+from operator import iadd
+
+import numpy as np
+
+from .._runtime.threads import on_threads
+from .._types import Array
+
+# The parts do not depend on the number of threads, and so neither do the sums.
+PART_ROWS = 512
+SPARE_DIRECTIONS = 10
+
+
+def by_parts(function: Callable[[slice], Array], n_rows: int) -> list[Array]:
+    """Call a function on each few rows."""
+    return list(on_threads(function, [slice(start, start + PART_ROWS) for start in range(0, n_rows, PART_ROWS)]))
+
+
+def times(x: Array, w: Array) -> Array:
+    """Return `x @ w` as float64, multiplied in the type of x."""
+    w = w.astype(x.dtype)
+    return np.concatenate(by_parts(lambda rows: x[rows] @ w, len(x)), dtype=np.float64)
+
+
+def transposed_times(x: Array, u: Array) -> Array:
+    """Return `x.T @ u` as float64, multiplied in the type of x."""
+    parts = by_parts(lambda rows: u[rows].astype(x.dtype).T @ x[rows], len(x))
+    return np.asarray(reduce(iadd, parts), np.float64).T
+
+
+def cross_products(x: Array) -> Array:
+    """Return `x.T @ x` as float64, multiplied in the type of x."""
+    return np.asarray(reduce(iadd, by_parts(lambda rows: x[rows].T @ x[rows], len(x))), np.float64)
+
+
+def whitener(values: Array, smallest: float) -> Array:
+    """Return the mix that makes columns orthonormal, less the directions of a length under `smallest`."""
+    squares, vectors = np.linalg.eigh(values.T @ values)
+    kept = squares > smallest**2
+    return np.asarray(vectors[:, kept] / np.sqrt(squares[kept]))
+
+
+def leading(
+    x: Array, k: int, steps: int, by_row: Array | None = None, by_column: Array | None = None
+) -> tuple[Array, Array]:
+    """Return up to k singular values of `by_row[:, None] * x * by_column`, and their directions over the columns.
+
+    This is the randomised SVD, which finds strong directions in few steps. scikit-learn's needs a scaled copy of x,
+    and depends on the order of the rows.
+    """
+    if k < 1:
+        return np.zeros(0), np.zeros((x.shape[1], 0))
+    squares = (np.ones(len(x)) if by_row is None else by_row**2).astype(x.dtype)[:, None]
+    scale = 1 if by_column is None else by_column[:, None]
+
+    def gram(v: Array) -> Array:
+        w = (v * scale).astype(x.dtype)
+        return np.asarray(
+            reduce(iadd, by_parts(lambda rows: (x[rows] @ w * squares[rows]).T @ x[rows], len(x))).T * scale
+        )
+
+    image = np.random.default_rng(0).standard_normal((x.shape[1], min(k + SPARE_DIRECTIONS, *x.shape)))
+    for _ in range(steps):
+        basis = image @ whitener(image, 1e-6 * float(np.linalg.norm(image)))
+        image = gram(basis)
+    values, vectors = np.linalg.eigh(basis.T @ image)
+    kept = values > 1e-6 * values.max(initial=0)
+    loadings = image @ (vectors[:, kept] / np.sqrt(values[kept]))
+    values, vectors = np.linalg.eigh(loadings.T @ loadings)
+    strengths = np.sqrt(values[::-1][:k])
+    return strengths, loadings @ (vectors[:, ::-1][:, :k] / strengths)
