@@ -18,7 +18,7 @@ from timing import counted, in_new_process, peak_memory, remove, seconds
 
 import ccremover as ccr
 from ccremover._linalg.dask_matrix import DaskMatrix
-from ccremover._methods.phase import sample
+from ccremover._methods.phase import drawing, sweep
 
 CHUNK = 20_000
 
@@ -46,7 +46,8 @@ def distributed_fit(path, method, repeats):
 
     adata = ad.AnnData(da.concatenate([read() for _ in range(repeats)]), var=ad.io.read_elem(store["var"]))
     with two_workers():
-        remove(adata[: 2 * CHUNK], method)  # The workers import the package.
+        with mock.patch.object(sweep, "MANY_VALUES", 0):  # The workers load the package and the compiled code.
+            remove(adata[: 2 * CHUNK], method)
         with peak_memory() as samples, counted(DaskMatrix) as passes:
             taken = seconds(remove, adata, method)
     angle = np.asarray(store["obs/angle"])
@@ -76,7 +77,7 @@ def working_set(_):
     """Compare the usual fit with one that learns from every cell."""
     adata, rows = droplet_like(100_000, 5000, rest="corner", own_programs=0.5), []
     for name, most in (("the working set", None), ("every cell", adata.n_obs)):
-        with mock.patch.multiple(sample, MIN_CELLS=most or sample.MIN_CELLS, MAX_CELLS=most or sample.MAX_CELLS):
+        with mock.patch.multiple(drawing, MIN_CELLS=most or drawing.MIN_CELLS, MAX_CELLS=most or drawing.MAX_CELLS):
             taken = seconds(remove, adata, "phase", write_layer=False)
         row = ccr.tl.evaluate(adata, type_key="type").loc["ccremover", ["graph_left", "cycle_left", "type_kept"]]
         rows.append({"learned from": name, "time": f"{taken:.1f} s", **row.map("{:.3f}".format)})

@@ -14,6 +14,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        is_streamed_file = item.path.name == "test_files.py" and "streamed" in item.name
+        if is_streamed_file or {"data_dir", "downloads"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     if not (folder := os.environ.get("CCREMOVER_TEST_DATA")):

@@ -5,7 +5,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
 import pytest
-from helpers import dense, lognorm_counts
+from helpers import dense, dummies, explained, log_normalized, lognorm_counts
 
 import ccremover as ccr
 from ccremover.datasets import _fetch
@@ -101,8 +101,12 @@ def test_offline_says_which_file_to_put_where(mirror, tmp_path):
 def test_the_real_files(data_dir, downloads):
     registry = [line.split("\t") for line in (data_dir / "downloads" / "registry.tsv").read_text().splitlines()[1:]]
     assert sorted(registry) == sorted([name, digest, _fetch.address(name)] for name, digest in _fetch.SHA256.items())
-    assert ccr.datasets.t_helper().shape == (81, 7073)
-    assert ccr.datasets.lung_lines().shape == (571, 12653)
+    helpers, lines = ccr.datasets.t_helper(), log_normalized(ccr.datasets.lung_lines())
+    assert (helpers.shape, lines.shape) == ((81, 7073), (571, 12653))
+    gata3, is_high = helpers[:, "Gata3"].X[:, 0], helpers.obs["gata3_high_cluster"].to_numpy()
+    assert gata3[is_high].mean() > gata3[~is_high].mean()
+    by_line, by_plate = (explained(dummies(lines.obs[key]), lines.X) for key in ("cell_line", "plate"))
+    assert by_line > 0.1 * lines.n_obs * dense(lines.X).var(axis=0).sum() > by_plate
 
 
 def test_the_papers_simulation_has_its_variances():
@@ -111,6 +115,8 @@ def test_the_papers_simulation_has_its_variances():
     assert flagged.mean() == 0.2
     assert adata.X[:, flagged].var() == pytest.approx(1.44 + 1 + 1, rel=0.04)
     assert adata.X[:, ~flagged].var() == pytest.approx(1.44 + 0.36 + 1, rel=0.04)
+    for key, variance in (("type", 1.44 / 2), ("phase", 2 / 3)):
+        assert explained(dummies(adata.obs[key]), adata.X[:, flagged]) / 200 / 2000 == pytest.approx(variance, rel=0.1)
 
 
 def test_simulated_counts_hold_their_truth():

@@ -97,7 +97,7 @@ def test_without_a_cycle():
 
 
 def test_plane_plot(seen):
-    ax = ccr.pl.phase(seen, show=False)
+    (ax := ccr.pl.phase(seen, show=False)).figure.canvas.draw()
     points, colors = ax.collections[0].get_offsets(), ax.collections[0].get_facecolors()
     np.testing.assert_allclose(np.sort(points, axis=0), np.sort(seen.obsm["cycle"], axis=0))
     labels = {text.get_text(): text.xy for text in ax.texts}

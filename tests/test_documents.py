@@ -1,14 +1,17 @@
 """The examples of the README and the manual, the notebooks and the reproduction all run."""
 
-import ast
 import re
 import shlex
+import subprocess
+import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import nbformat
+import numpy as np
 import pytest
-from helpers import quiet, save
+from helpers import KEY, load, quiet, save, true_phases
 from nbclient import NotebookClient
 
 import ccremover as ccr
@@ -26,15 +29,30 @@ def commands(page):
     return [line for block in blocks(page, "bash") for line in block.splitlines() if line.startswith("ccremover run")]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_examples(page, tmp_path, monkeypatch, request):
+def example(page):
+    """UMAP and scanpy's neighbours take long to compile."""
+    is_slow = re.search("before_after|sc.pp.neighbors", "".join(blocks(page, "python")))
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if is_slow else [])
+
+
+@pytest.mark.parametrize("page", [example(page) for page in PAGES if blocks(page, "python")])
+def test_python_examples(page, tmp_path, monkeypatch):
     code, scope = "\n".join(blocks(page, "python")), {}
-    if "lung_lines()" in code:
-        request.getfixturevalue("downloads")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(plt, "show", lambda: None)
     exec(compile(code, page.name, "exec"), scope)
-    assert scope["adata"].n_obs
+    adata, checked = scope["adata"], []
+    if "remove_cell_cycle(" in code:
+        row = ccr.tl.evaluate(adata, type_key="type").loc[KEY]
+        checked += [abs(row["cycle_left"]) < 0.15, row["type_kept"] > 0.97]
+    if "tl.phase(" in code:
+        checked.append(np.mean(adata.obs["cycle_phase"].astype(str) == true_phases(adata)) > 0.85)
+    if "table = ccr.tl.diagnose(" in code:
+        checked.append(scope["table"]["cycle_driven"].any())
+    if "gene_set=" in code:
+        checked.append(set(adata.var_names[adata.var["mine"]]) == {"TOP2A", "PCNA"})
+    assert checked
+    assert all(checked), checked
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
@@ -44,8 +62,10 @@ def test_command_line_examples(page, tmp_path, monkeypatch):
     for command in commands(page):
         with quiet():
             assert main(shlex.split(command)[1:]) == 0
+        assert load(tmp_path / re.search(r"-o (\S+)", command)[1]).obsm[KEY].shape[1] >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
 def test_notebooks(path, tmp_path, request):
     notebook = nbformat.read(path, as_version=4)
@@ -66,21 +86,26 @@ def test_reproduction(data_dir, downloads, tmp_path, capsys):
     assert len(list(tmp_path.glob("figure_*.png"))) == 3
 
 
-@pytest.mark.parametrize(
-    ("layer", "below"),
-    [
-        ("_runtime", set()),
-        ("_genes", set()),
-        ("_linalg", {"_runtime"}),
-        ("_methods", {"_linalg", "_runtime"}),
-        ("_front", {"_genes", "_linalg", "_methods", "_runtime"}),
-    ],
-)
-def test_imports_point_down(layer, below):
-    for path in (ROOT / "src" / "ccremover" / layer).rglob("*.py"):
-        top = len(path.relative_to(ROOT / "src" / "ccremover").parts)
-        imports = [
-            node for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if isinstance(node, ast.ImportFrom)
-        ]
-        assert {node.module.split(".")[0] for node in imports if node.level == top} <= below | {"_errors", "_types"}
-        assert layer == "_front" or not {node.module for node in imports} & {"anndata", "scanpy"}
+def test_imports_point_down():
+    code = "import sys; from importlinter.cli import lint_imports; sys.exit(lint_imports(no_cache=True))"
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=False).returncode == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_pages_read_on_github(page):
+    text = page.read_text(encoding="utf-8")
+    assert not re.search(r"\{(doc|func|ref)\}`", text)
+    for target in re.findall(r"\]\((?!http|#|generated/)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_titles_pictures_and_versions():
+    notebooks = [nbformat.read(path, 4).cells[0].source for path in (ROOT / "notebooks").glob("*.ipynb")]
+    titles = [text.splitlines()[0] for text in (*notebooks, *(page.read_text("utf-8") for page in PAGES[1:]))]
+    assert len(set(titles)) == len(titles)
+    api = (ROOT / "docs" / "api.md").read_text("utf-8").split()
+    for module in ("annotation", "baselines", "datasets", "get", "pl", "pp", "tl"):
+        assert {f"{module}.{name}" for name in getattr(ccr, module).__all__} <= set(api)
+    assert {path.stem for path in (ROOT / "docs" / "_static" / "plots").iterdir()} == set(ccr.pl.__all__)
+    for name in ("CITATION.cff", "CHANGELOG.md", "docs/citing.md"):
+        assert version("ccremover") in (ROOT / name).read_text("utf-8")

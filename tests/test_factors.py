@@ -104,6 +104,7 @@ def cluster(adata):
     assert np.isfinite(adata.obsm["X_umap"]).all()
 
 
+@pytest.mark.slow
 def test_scanpy_follows(adata):
     ccr.pp.remove_cell_cycle(adata, write_layer=False)
     cluster(adata)
@@ -118,12 +119,16 @@ def test_real_data_runs_through(data_dir, name):
     ccr.pp.remove_cell_cycle(adata, method="contrast", write_layer=False)
     assert np.isfinite(adata.layers["paper"]).all()
     assert adata.obsm[KEY].shape[1] in {1, 2}
-    if "type" in adata.obs:
-        assert ccr.tl.evaluate(adata, type_key="type").loc[KEY, "type_kept"] > 0.97
+    ccr.pp.remove_cell_cycle(adata, method="phase", key_added="phase", write_layer=False)
+    table = ccr.tl.evaluate(adata, [KEY, "phase"], type_key="type" if "type" in adata.obs else None)[1:]
+    assert table["cycle_left"].abs().max() < (0.7 if adata.n_obs < 50 else 0.3)
+    assert not table.loc["phase", "graph_left"] > 0.45  # NaN where the graph held no cycle.
+    assert table.get("type_kept", np.ones(1)).min() > 0.97
     cluster(adata)
 
 
 @pytest.mark.parametrize("mask", [None, "highly_variable", "mine", "array"])
+@pytest.mark.slow
 def test_ingest_maps_a_query(adata, mask):
     adata.var["highly_variable"], adata.var["mine"] = np.arange(900) % 2 == 0, np.arange(900) % 3 == 0
     query = adata.copy()

@@ -262,6 +262,7 @@ def test_the_size_of_the_layer_is_said(adata, tmp_path, capsys):
 
 @posix
 @pytest.mark.parametrize("suffix", [".h5ad", ".zarr"])
+@pytest.mark.skipif(os.name == "nt", reason="POSIX permissions")
 def test_a_replaced_file_keeps_its_mode(adata, tmp_path, suffix):
     output, table = save(adata, tmp_path / f"out{suffix}"), tmp_path / "stats.csv"
     table.touch(0o600)
@@ -275,7 +276,7 @@ def test_a_replaced_file_keeps_its_mode(adata, tmp_path, suffix):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (os.mkfifo, "never replaced"),
+        (lambda path: os.mkfifo(path), "never replaced"),
         (Path.mkdir, "never replaced"),
         (lambda path: path.symlink_to(path), "never replaced"),
         (lambda path: path.hardlink_to(path.with_name("in.h5ad")), "change the input"),
@@ -285,6 +286,7 @@ def test_a_replaced_file_keeps_its_mode(adata, tmp_path, suffix):
     ids=["pipe", "empty folder", "loop", "hard link", "link", "gene list"],
 )
 @pytest.mark.parametrize("role", ["output", "table"])
+@pytest.mark.skipif(os.name == "nt", reason="POSIX pipes and links")
 def test_what_is_never_replaced(adata, tmp_path, capsys, make, message, role):
     source, target, genes = save(adata, tmp_path / "in.h5ad"), tmp_path / "target.zarr", tmp_path / "genes.txt"
     genes.write_text("g1\n")

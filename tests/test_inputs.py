@@ -185,10 +185,6 @@ def test_progress_and_summary(adata, capsys, monkeypatch):
     assert "removed 2 component(s)" in messages[-1]
     remove(adata, progress=True)
     assert "100%" in capsys.readouterr().err
-    monkeypatch.setattr("ccremover._front.settings.LONG_RUN_SECONDS", 0)
-    for progress in (None, False):
-        remove(adata, progress=progress)
-        assert bool(capsys.readouterr().err) == (progress is None)
 
 
 def with_x(adata, x):

@@ -21,7 +21,7 @@ from ccremover._linalg import dense as tall
 from ccremover._linalg.matrix import Partial
 from ccremover._linalg.moments import Moments
 from ccremover._linalg.storage import as_matrix
-from ccremover._methods.phase.sample import Scaling
+from ccremover._methods.phase.scaling import Scaling
 
 
 def shuffled(dtype=np.float32):
@@ -67,6 +67,8 @@ adata = ccr.datasets.simulate_counts(300, 1000)
 adata.X = adata.X.log1p()
 ccr.pp.remove_cell_cycle(adata, method="phase")
 ccr.pp.pca(adata)
+for method in ("paper", "contrast"):
+    ccr.pp.remove_cell_cycle(adata, method=method, key_added=method)
 assert ccr.tl.evaluate(adata).loc["ccremover", "cycle_left"] < 0.3
 assert not any(getattr(kernel, "signatures", None) for kernel in vars(kernels).values() if callable(kernel))
 """
@@ -143,6 +145,7 @@ def blas_threads(*_):
     return Partial(rows=np.array([pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]))
 
 
+@pytest.mark.slow
 def test_worker_processes_fit_alike_on_one_thread_each(monkeypatch):
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):  # Dask would leave them set in this process.
         monkeypatch.setenv(name, "2")

@@ -33,6 +33,7 @@ def test_iterative_solver_matches_the_plain_algorithm():
 
 
 @pytest.mark.parametrize("n_cells", [80, 1100])
+@pytest.mark.slow
 def test_many_rounds_deepen_the_svd(n_cells):
     rng = np.random.default_rng(0)
     flagged = np.arange(800) < 200

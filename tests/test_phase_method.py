@@ -114,7 +114,7 @@ def test_learning_on_a_part_removes_as_much_in_three_passes(monkeypatch):
     adata, passes, reduce = cycling(3000), [], LocalMatrix.reduce
     periodic = adata.var["periodic"].to_numpy()
     whole = share_left(removed(adata), local_circle(adata), periodic)
-    monkeypatch.setattr("ccremover._methods.phase.sample.MAX_CELLS", 500)
+    monkeypatch.setattr("ccremover._methods.phase.drawing.MAX_CELLS", 500)
     monkeypatch.setattr(LocalMatrix, "reduce", lambda *args: passes.append(1) or reduce(*args))
     part = removed(adata)
     assert len(passes) == 3
@@ -200,3 +200,32 @@ def test_spare_states_do_not_go_to_dividing_cells(monkeypatch):
     place, near = local_circle(adata).reshape(adata.n_obs, -1, 3).sum(axis=1), neighbors(adata.obsm["X_pca"])
     likeness = np.sum(place * place[near].mean(axis=1)) / np.sum(place**2)
     assert likeness < 0.1
+
+
+@pytest.mark.parametrize("share", [0, 0.003])
+def test_rare_dividing_cells_are_sought_in_a_fourth_pass(share, monkeypatch):
+    pool, rng = cycling(4000, depth=0.3), np.random.default_rng(0)
+    resting, dividing = (np.flatnonzero(pool.obs["cycling"] == state) for state in (False, True))
+    cells, passes, reduce = np.r_[rng.choice(resting, 40_000), dividing[: int(share * 40_000)]], [], LocalMatrix.reduce
+    adata = ad.AnnData(pool.X[cells], pool.obs.iloc[cells].set_axis(np.arange(len(cells)).astype(str)), pool.var)
+    monkeypatch.setattr("ccremover._methods.phase.drawing.MAX_CELLS", 2000)
+    monkeypatch.setattr(LocalMatrix, "reduce", lambda *args: passes.append(1) or reduce(*args))
+    ccr.pp.remove_cell_cycle(adata, method="phase", write_layer=False)
+    assert len(passes) <= 4
+    ccr.tl.phase(adata)
+    called = (adata.obs["cycle_phase"] != "G1").to_numpy()
+    assert called[:40_000].mean() < 0.001
+    assert bool(adata.obsm[KEY].size) == bool(share)
+    if share:
+        part = adata[40_000:].copy()
+        part.layers[KEY], periodic = ccr.get.corrected(part), part.var["periodic"].to_numpy()
+        assert called[40_000:][true_phases(part) != "G1"].mean() > 0.5
+        assert share_left(part, np.c_[np.cos(part.obs["angle"]), np.sin(part.obs["angle"])], periodic) < 0.3
+
+
+def test_scores_that_were_learned_on_a_part_spare_the_types(monkeypatch):
+    adata, kept = cycling(3000), []
+    for most in (3000, 300):
+        monkeypatch.setattr("ccremover._methods.phase.drawing.MAX_CELLS", most)
+        kept.append(share_left(removed(adata), dummies(adata.obs["type"]), ~adata.var["periodic"].to_numpy()))
+    assert kept[1] > kept[0] - 0.005

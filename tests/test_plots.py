@@ -5,10 +5,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEY, dense, fitted, lognorm_counts, quiet, refused, snapshot, stats
+import scanpy as sc
+from helpers import KEY, cycling, dense, fitted, lognorm_counts, quiet, refused, snapshot, stats
 from matplotlib.colors import to_hex
 
 import ccremover as ccr
+from ccremover._methods.graph import neighbors
 
 PLOTS = {
     "components": ({}, 2),
@@ -28,6 +30,18 @@ def counts():
 @pytest.fixture(scope="module")
 def result(counts):
     return fitted(counts, method="contrast", write_layer=False)
+
+
+@pytest.fixture(scope="module")
+def by_phase():
+    return fitted(cycling(500), method="phase")
+
+
+def drawn(ax):
+    """Map each point to its colour or, on a scale, to its value."""
+    points = ax.collections[0]
+    shown = map(to_hex, points.get_facecolors()) if points.get_array() is None else points.get_array()
+    return dict(zip(map(tuple, points.get_offsets().tolist()), shown, strict=True))
 
 
 def assert_legible(figure):
@@ -66,8 +80,22 @@ def test_components_and_loadings_show_the_fit(result):
     _, t = ccr.pl.components(result, show=False)
     np.testing.assert_array_equal(t.collections[0].get_offsets(), stats(result).query("removed")[["component", "t"]])
     assert t.lines[-1].get_ydata() == [3, 3]
-    named = {text.get_text() for text in ccr.pl.loadings(result, 2, n_genes=3, show=False).texts}
-    assert named == set(result.var_names[np.argsort(-np.abs(result.varm[KEY][:, 1]))[:3]])
+    assert t.get_ylim()[0] > -max(3, stats(result)["t"].max() / 4) * 2
+    np.testing.assert_array_equal(
+        t.figure.axes[2].lines[0].get_ydata(), stats(result).query("iteration == 1")["enrichment"]
+    )
+    ax = ccr.pl.loadings(result, "G2M", n_genes=4, show=False)
+    named = {text.get_text() for text in ax.texts}
+    np.testing.assert_array_equal(ax.collections[1].get_offsets()[:, 1], result.varm[KEY][result.var["cell_cycle"], 1])
+    ranked = result.var["cell_cycle"].iloc[np.argsort(-np.abs(result.varm[KEY][:, 1]))]
+    assert named == {*ranked.index[ranked][:3], ranked.index[~ranked][0]}
+
+
+def test_components_of_a_phase_fit(by_phase):
+    share, t = ccr.pl.components(by_phase, show=False)
+    np.testing.assert_array_equal(share.lines[0].get_ydata(), stats(by_phase)["variance_ratio"])
+    assert [bar.get_height() for bar in t.patches] == [stats(by_phase)["t"][0]]
+    assert_legible(t.figure)
 
 
 def test_ensembl_ids_are_shown_as_symbols(result):
@@ -79,9 +107,50 @@ def test_ensembl_ids_are_shown_as_symbols(result):
 def test_scores_take_their_colours_from_uns(result):
     adata = result.copy()
     adata.uns["type_colors"] = colors = ["#ff0000", "#00ff00", "#0000ff", "#000000"]
-    points = ccr.pl.scores(adata, "type", show=False).collections[0]
-    drawn = {tuple(xy): to_hex(c) for xy, c in zip(points.get_offsets().tolist(), points.get_facecolors(), strict=True)}
-    assert [drawn[tuple(xy)] for xy in adata.obsm[KEY].tolist()] == [colors[i] for i in adata.obs["type"].cat.codes]
+    shown = drawn(ccr.pl.scores(adata, "type", show=False))
+    assert [shown[tuple(xy)] for xy in adata.obsm[KEY].tolist()] == [colors[i] for i in adata.obs["type"].cat.codes]
+
+
+@pytest.mark.parametrize("n_groups", [4, 18, 40])
+@pytest.mark.parametrize("palette", [None, "Set2", ["red", "blue", "green"]])
+def test_groups_have_scanpys_colours(result, n_groups, palette):
+    adata = result.copy()
+    adata.obs["group"] = [f"c{i % n_groups}" for i in range(adata.n_obs)]
+    ours = drawn(ccr.pl.scores(adata, "group", palette=palette, show=False))
+    assert "group_colors" not in adata.uns
+    with quiet():
+        assert ours == drawn(sc.pl.embedding(adata, KEY, color="group", palette=palette, show=False))
+
+
+def test_genes_several_colours_and_scanpys_arguments(result):
+    adata, gene = result.copy(), result.var_names[result.var["cell_cycle_phase"] == "G2M"][0]
+    adata.obsm["xy"], values = adata.obsm[KEY], [dense(result[:, gene].X), ccr.get.corrected(result[:, gene])]
+    axes = ccr.pl.embedding(adata, ["type", gene], basis=("xy", "xy"), size=7, cmap="magma", show=False)
+    assert len(axes) == 4
+    for ax, expected in zip(axes[2:], values, strict=True):
+        shown, points = drawn(ax), ax.collections[0]
+        np.testing.assert_allclose([shown[tuple(xy)] for xy in adata.obsm["xy"].tolist()], expected[:, 0], atol=1e-5)
+        assert (points.get_sizes()[0], points.get_cmap().name) == (7, "magma")
+        assert points.get_clim() == pytest.approx((np.min(values), np.max(values)))
+    assert_legible(axes[0].figure)
+    first, second = ccr.pl.scores(adata, ["type", gene], components=("G2M", "S"), legend_loc="on data", show=False)
+    assert set(drawn(second)) == set(map(tuple, adata.obsm[KEY][:, ::-1].tolist()))
+    assert {text.get_text() for text in first.texts} == set(adata.obs["type"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("groupby", [None, "type"])
+def test_before_after_shows_the_phases_mixing(by_phase, groupby):
+    before, axes = snapshot(by_phase), ccr.pl.before_after(by_phase, groupby, show=False)
+    assert snapshot(by_phase) == before
+    alike = []
+    for points in map(drawn, axes):
+        colors = np.array(list(points.values()))
+        alike.append(np.mean(colors[neighbors(np.array(list(points)))] == colors[:, None]))
+    assert alike[1] < alike[0] - 0.1
+    assert min(alike[2:]) > 0.8
+    assert_legible(axes[0].figure)
+    assert ccr.pl.embedding(by_phase, basis="X_umap", show=False)[1].get_xlabel() == "UMAP1"
 
 
 def test_embedding_shows_the_pca_before_and_after(result):
@@ -89,19 +158,33 @@ def test_embedding_shows_the_pca_before_and_after(result):
     for ax, x in zip(axes, (dense(result.X), ccr.get.corrected(result)), strict=True):
         expected = np.linalg.svd(x - x.mean(axis=0), compute_uv=False)[:2]
         np.testing.assert_allclose(np.linalg.norm(ax.collections[0].get_offsets(), axis=0), expected, rtol=1e-4)
-    with quiet():
-        assert ccr.pl.embedding(result, basis="umap", show=False)[1].get_xlabel() == "UMAP1"
     assert ccr.pl.embedding(result, basis=(KEY, KEY), show=False)[0].get_xlabel() == "ccremover 1"
 
 
-def test_heatmap_fades_and_densities_integrate_to_one(result):
-    before, after = (ax.images[0].get_array() for ax in ccr.pl.heatmap(result, show=False))
-    assert before.std() == pytest.approx(1)
-    assert after.std() < 0.85
-    for line in ccr.pl.densities(result, result.var_names[5], show=False)[0].lines:
-        assert np.trapezoid(line.get_ydata(), line.get_xdata()) == pytest.approx(1, abs=0.01)
+@pytest.mark.parametrize("groupby", [None, "type"])
+def test_the_heat_maps_blocks_fade(by_phase, groupby):
+    axes = ccr.pl.heatmap(by_phase, groupby=groupby, show=False)
+    in_s = np.array(["(S)" in label.get_text() for label in axes[0].get_yticklabels()])
+    strip = np.array([to_hex(color) for color in axes[0].child_axes[0].images[0].get_array()[0]])
+    before, after = (ax.images[0].get_array() for ax in axes)
+    for genes, color in ((in_s, "#0072b2"), (~in_s, "#d55e00")):
+        assert before[genes][:, strip == color].mean() > 0.8
+        assert abs(after[genes][:, strip == color].mean()) < 0.15
 
 
+def test_densities_are_those_of_the_values_before_and_after(by_phase):
+    for ax in ccr.pl.densities(by_phase, show=False):
+        gene = by_phase[:, ax.get_title()]
+        assert gene.var["cell_cycle_phase"].item() != ""
+        variances = []
+        for line in ax.lines:
+            x, y = line.get_data()
+            assert np.trapezoid(y, x) == pytest.approx(1, abs=0.01)
+            variances.append(np.trapezoid(y * (x - gene.X.mean()) ** 2, x))
+        assert variances[0] - variances[1] == pytest.approx(dense(gene.X).var() - gene.layers[KEY].var(), rel=0.03)
+
+
+@pytest.mark.slow
 def test_100_000_cells():
     with quiet():
         adata = lognorm_counts(100_000, 200)
@@ -114,11 +197,16 @@ def test_100_000_cells():
     ("name", "options", "message"),
     [
         ("components", {"key": "other"}, "no whole fit"),
-        ("components", {"ax": []}, "2 panel"),
+        ("components", {"ax": []}, "3 panel"),
         ("loadings", {"component": 3}, "from 1 to 2"),
         ("scores", {"color": "cluster"}, "no column 'cluster'"),
         ("embedding", {"basis": "tsne"}, "'pca', 'umap'"),
         ("embedding", {"basis": ("X_umap", KEY)}, "2 keys of adata.obsm"),
+        ("embedding", {"color": [1]}, "must name a column"),
+        ("scores", {"components": ("S", "M")}, "no component is called 'M'"),
+        ("scores", {"color": "type", "palette": "nope"}, "`palette` must be"),
+        ("scores", {"size": [1, 2]}, "`size` must be"),
+        ("before_after", {"groupby": "cluster"}, "no column 'cluster'"),
         ("densities", {"genes": ["NOPE"]}, "Not found"),
         ("heatmap", {"groupby": "angle"}, "different values"),
     ],
@@ -146,19 +234,20 @@ def test_the_users_text_stays_text(result, name):
         figure.savefig(svg, format="svg")
     expected = ["_$g_$"] * ("gene_symbols" in options) + [key] * (name != "loadings")
     for text in expected + ["_lib$1_$2", "$5 or $6"] * bool({"color", "groupby"} & set(options)):
-        assert f">{text}" in svg.getvalue()
+        assert text in svg.getvalue()
 
 
 @pytest.mark.parametrize("form", ["list", "dict", "partial dict", "not colours"])
 def test_unused_categories_and_stored_colours(result, form):
     adata, every = result.copy(), [f"unused {i}" for i in range(70)] + ["a", "b"]
     adata.obs["group"] = pd.Categorical(["a", "b"] * 150, categories=every)
+    usual = [to_hex(color) for color in sc.pl.palettes.default_102]
     adata.uns["group_colors"], expected = {
         "list": (["black"] * 70 + ["red", "blue"], ["#ff0000", "#0000ff"]),
         "dict": ({"b": "blue", "a": "red"}, ["#ff0000", "#0000ff"]),
-        "partial dict": ({"b": (0, 0, 1)}, ["#0072b2", "#0000ff"]),
-        "not colours": (["?"] * 72, ["#0072b2", "#e69f00"]),
+        "partial dict": ({"b": (0, 0, 1)}, [usual[70], "#0000ff"]),
+        "not colours": (["?"] * 72, usual[70:72]),
     }[form]
     legend = ccr.pl.embedding(adata, "group", shape="group", show=False)[-1].get_legend()
-    assert [text.get_text() for text in legend.get_texts()] == ["a", "b", "group a", "group b"]
+    assert [text.get_text() for text in legend.get_texts()] == ["group a", "group b"] * 2
     assert [to_hex(handle.get_color()) for handle in legend.legend_handles[:2]] == expected

@@ -58,22 +58,26 @@ def stopper(request, tmp_path_factory):
         yield Stopper(process, f"out{source.suffix}")
 
 
+@pytest.mark.slow
 def test_signals_at_random_moments(stopper):
     moments = np.random.default_rng(0).uniform(0, stopper.whole["seconds"], 14)
     jobs = [{"signal": SIGNALS[i % 7], "seconds": t, "repeat": i % 3 == 0} for i, t in enumerate(moments)]
     assert sum(stopper.stopped(**job) for job in jobs) > 0
 
 
+@pytest.mark.slow
 def test_signals_while_writing(stopper):
     sizes = np.geomspace(0.01, 0.9, len(SIGNALS)) * stopper.whole["bytes"]
     assert sum(stopper.stopped(signal=name, bytes=size) for name, size in zip(SIGNALS, sizes, strict=True)) > 0
 
 
+@pytest.mark.slow
 def test_a_signal_that_is_ignored_stays_so(stopper):
     assert not stopper.stopped(signal="SIGHUP", bytes=1, ignore=True)
 
 
 @pytest.mark.parametrize("share", [0.01, 0.1, 0.3, 0.6, 0.99999])
+@pytest.mark.slow
 def test_a_full_disk(stopper, share):
     result = stopper(limit=int(share * stopper.whole["largest"]))
     assert (result["code"], result["files"]) == (1, [])
@@ -82,6 +86,7 @@ def test_a_full_disk(stopper, share):
 
 
 @pytest.mark.parametrize("how", ["SIGKILL", "SIGTERM"])
+@pytest.mark.slow
 def test_an_earlier_output_survives(stopper, tmp_path, how):
     earlier = fitted(small_counts())
     earlier.layers["counts"] = earlier.X

@@ -141,6 +141,7 @@ def die_once(chunk, counter):
     return chunk
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_run_changes_nothing(method, tmp_path):
     adata = stored_as("dask csr even", small_counts(MANY), tmp_path)
     adata.X = adata.X.map_blocks(die_once, str(tmp_path / "reads"), meta=adata.X._meta)

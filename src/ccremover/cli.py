@@ -38,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--layer", help="correct this layer instead of X")
     run.add_argument("--key-added", metavar="KEY", help="the name of the slots to write (default: ccremover)")
     run.add_argument("--write-layer", action=switch, help="store the dense corrected values (default: yes)")
-    run.add_argument("--progress", action=switch, help="show a progress bar (default: on long runs)")
+    run.add_argument("--progress", action=switch, help="show a progress bar (default: on long runs in a terminal)")
     genes = run.add_argument_group("genes")
     genes.add_argument("--flag", metavar="COLUMN", help="the boolean var column of cycle genes (default: cell_cycle)")
     genes.add_argument("--gene-set", metavar="SET", help="make that column from go (default), core or a file of names")

@@ -23,6 +23,7 @@ def demo() -> None:
     """Correct simulated counts, and compare k-means clusters with the truth before and after."""
     adata = datasets.simulate_counts(1000, 2000, n_types=N_TYPES, cycle=1.5, depth=1)
     print(f"Simulated {adata.n_obs:,} cells of {N_TYPES} types, with {adata.n_vars:,} genes. Method: phase.\n")
+    adata.X = adata.X.toarray()  # For sparse values, scanpy would first compile its loops.
     sc.pp.normalize_total(adata)
     sc.pp.log1p(adata)
     sc.pp.pca(adata, 10)

@@ -11,6 +11,7 @@ from .._errors import CcremoverError, FileError, MissingError, UnsupportedError,
 from .._linalg.matrix import Matrix
 from .._linalg.moments import Moments
 from .._linalg.storage import as_matrix
+from .._runtime.progress import stage
 from .._types import Array
 
 Axis: TypeAlias = Literal["obs", "var"]
@@ -93,6 +94,7 @@ def _backed_x(adata: AnnData) -> Any:
 
 def finite_moments(adata: AnnData, matrix: Matrix, layer: str | None, groups: Array | None = None) -> Moments:
     """Make the first pass, and say where the matrix holds NaN or infinity."""
+    stage("checking the values")
     with np.errstate(all="ignore"):
         moments = Moments(matrix, groups)
     cells, genes = ~np.isfinite(moments.rows["sum"]), np.flatnonzero(~np.isfinite(moments.mean))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from anndata import AnnData
 
@@ -10,7 +11,8 @@ from .._errors import CcremoverError, MissingError, listing
 from .._linalg.corrected import CorrectedMatrix, holds_corrected, squares_without
 from .._types import Array
 from . import access
-from .inputs import Values
+from .flags import DEFAULT_FLAG
+from .inputs import Input, Values, resolve
 from .slots import Fit, is_fit, scalar
 from .validity import applies, require_fitted
 
@@ -56,6 +58,23 @@ class Comparison:
     def after(self) -> list[Corrected]:
         """Each corrected layer of any tool, or the values of one of our fits from its factors."""
         return [self._corrected(name) for name in self.names]
+
+    @property
+    def sources(self) -> list[Values]:
+        """The uncorrected values, and then the corrected ones."""
+        return [self.before, *self.after]
+
+    @property
+    def fit_params(self) -> dict[str, Any]:
+        """The arguments of the first correction that is a fit of ours."""
+        adata = self.before.adata
+        return next((Fit.read(adata, name).params for name in self.names if is_fit(adata, name)), {})
+
+    def resolved(self, gene_symbols: str | None = None) -> Input:
+        """Describe the uncorrected values with the flags of that fit."""
+        params = self.fit_params
+        symbols = gene_symbols or params.get("gene_symbols")
+        return resolve(self.before, params.get("flag", DEFAULT_FLAG), gene_symbols=symbols)
 
     def _corrected(self, name: str) -> Corrected:
         adata, groups = self.before.adata, self.before.groups

@@ -1,5 +1,7 @@
 """Read a stored embedding, or make a quick one of some cells."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
@@ -35,6 +37,12 @@ def read(adata: AnnData, name: str, cells: Array) -> Array:
             "name another `use_rep`."
         )
     return points
+
+
+def is_corrected_pca(adata: AnnData, name: str) -> bool:
+    """Tell whether `pp.pca` made an entry of `obsm`."""
+    record = adata.uns.get("pca" if name == "X_pca" else name)
+    return isinstance(record, Mapping) and "ccremover" in record.get("params", ())
 
 
 def variable_genes(values: Values) -> Array:

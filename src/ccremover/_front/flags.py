@@ -173,14 +173,20 @@ def sample(names: list[Name]) -> str:
     return listing(name.text for name in names[:: max(len(names) // 5, 1)][:5])
 
 
+def text_columns(adata: AnnData) -> list[str]:
+    """List the columns of `var` that may hold names."""
+    names = list(adata.var.columns)
+    single = [name for name in names if isinstance(name, str) and names.count(name) == 1]
+    return [name for name in single if get_column(adata, "var", name, "gene_symbols").dtype.kind == "O"]
+
+
 def hints(adata: AnnData) -> str:
     """Look for the genes where else they may be."""
     barcodes = sum(bool(_BARCODE.search(str(name))) for name in adata.var_names[:100])
     if _count_bundled(adata.obs_names[:100_000]) >= MIN_MATCHES or barcodes > min(adata.n_vars, 100) / 2:
         return " The matrix looks transposed: cells must be the rows and genes the columns. Use `adata = adata.T`."
-    for column in adata.var.columns:
-        values = get_column(adata, "var", column, "gene_symbols") if isinstance(column, str) else pd.Series([0])
-        if values.dtype.kind == "O" and _count_bundled(values) >= MIN_MATCHES:
+    for column in text_columns(adata):
+        if _count_bundled(get_column(adata, "var", column, "gene_symbols")) >= MIN_MATCHES:
             return f" adata.var[{column!r}] holds gene names: annotate with `gene_symbols={column!r}`."
     return ""
 

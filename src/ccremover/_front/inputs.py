@@ -71,6 +71,7 @@ class Input:
     genes: Array
     usable: Array
     masked: bool
+    gene_symbols: str | None
 
     @cached_property
     def whole(self) -> Part:
@@ -83,7 +84,10 @@ class Input:
 
         A joint fit takes the difference between the species, and their types with it, for the cycle.
         """
-        species = np.where(self.genes, species_of(flags.gene_names(self.values.adata, None)), -1)
+        species = species_of(flags.gene_names(self.values.adata, None))
+        if self.gene_symbols is not None:
+            species = np.where(species < 0, species_of(flags.gene_names(self.values.adata, self.gene_symbols)), species)
+        species = np.where(self.genes, species, -1)
         named = np.column_stack([species == 0, species == 1])
         if named.sum(axis=0).min() < MIN_SPECIES_GENES:
             return [self.whole]
@@ -137,7 +141,7 @@ def resolve(values: Values, flag: str, *, mask_var: Any = None, gene_symbols: st
         genes = genes | mask
     if not genes.all():
         log.info(f"leaving out {(~genes).sum():,} features that are not genes: {listing(adata.var_names[~genes], 3)}")
-    return Input(values, flag, annotation, genes, genes if mask is None else mask, masked=mask is not None)
+    return Input(values, flag, annotation, genes, genes if mask is None else mask, mask is not None, gene_symbols)
 
 
 def require_cells(adata: AnnData) -> None:

@@ -1,6 +1,6 @@
 """Place the cells of an input in the cycle, and store or read the result. docs/slots.md describes the slots."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,8 +11,8 @@ from anndata import AnnData
 from .._errors import CcremoverError, MissingError
 from .._methods.findings import Finding
 from .._methods.phase.dial import PHASES
-from .._methods.phase.model import Placement, place
-from .._methods.phase.sample import MIN_MARKERS
+from .._methods.phase.drawing import MIN_MARKERS
+from .._methods.phase.model import Placement, assign_states, place
 from .._methods.scales import looks_unlogged
 from .._types import Array
 from . import checks
@@ -28,8 +28,7 @@ OF_CELLS, OF_GENES = ("phase", "angle", "activity", "confidence"), ("peak", "r2"
 
 def compute(data: Input, rng: np.random.Generator, *, with_genes: bool = True) -> Placement:
     """Place the cells of each species by their own genes. The genes' peaks can be left out, which saves time."""
-    n_markers = [int((data.genes & (data.annotation.phases == phase)).sum()) for phase in PHASES[1:]]
-    if min(n_markers) < MIN_MARKERS:
+    if min(n_markers := _count_markers(data)) < MIN_MARKERS:
         raise CcremoverError(
             f"The genes of adata.var[{data.flag!r}] include {n_markers[0]} S and {n_markers[1]} G2/M markers, and "
             f"phases need {MIN_MARKERS} of each. Pass all genes and not only the variable ones, name their symbols "
@@ -51,6 +50,30 @@ def compute(data: Input, rng: np.random.Generator, *, with_genes: bool = True) -
             getattr(whole, name)[part.features if name in OF_GENES else part.cells] = getattr(own, name)
         found |= own.has_cycle
     return replace(whole, has_cycle=found)
+
+
+def like_cells(data: Input) -> Array:
+    """Give each cell the number of a group of like cells of its species. The groups do not follow the cycle."""
+    states = np.zeros(data.values.matrix.shape[0], np.intp)
+    for part in data.by_species:
+        states[part.cells] = states.max() + 1 + assign_states(part.problem, np.random.default_rng(0))
+    return states
+
+
+def stored_or_found(data: Callable[[], Input], adata: AnnData, key: str = DEFAULT_KEY) -> "Phases":
+    """Read the phases or, if none were stored under the default key, find them without writing."""
+    if key != DEFAULT_KEY or is_stored(adata, key):
+        return Phases.read(adata, key)
+    return Phases.of(compute(data(), np.random.default_rng(0), with_genes=False))
+
+
+def has_markers(data: Input) -> bool:
+    """Tell whether there are enough markers to find phases."""
+    return min(_count_markers(data)) >= MIN_MARKERS
+
+
+def _count_markers(data: Input) -> list[int]:
+    return [int((data.genes & (data.annotation.phases == phase)).sum()) for phase in PHASES[1:]]
 
 
 def _record(adata: AnnData, key: str) -> Mapping[str, Any]:

@@ -51,11 +51,20 @@ def check_output(adata: AnnData, key: str, layer: str | None, is_ours: Callable[
         )
 
 
-def write(adata: AnnData, key: str, result: Result, moments: Moments, params: dict[str, Any], corrected: Any) -> None:
+def write(
+    adata: AnnData,
+    key: str,
+    result: Result,
+    moments: Moments,
+    params: dict[str, Any],
+    provenance: Mapping[str, Any],
+    corrected: Any,
+) -> None:
     """Replace all our slots."""
     record = {
         "stats": pd.DataFrame(result.stats),
         "params": {name: value for name, value in params.items() if value is not None},
+        "provenance": dict(provenance),
         "converged": result.converged,
         "format_version": FORMAT_VERSION,
         "score_names": ",".join(result.names),

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._runtime.memory import require_memory
+from .._runtime.progress import stage
 from .._runtime.threads import thread_map
 from .._types import Array
 from .blocks import Block, Csr, add_to, as_block
@@ -42,6 +43,7 @@ def corrected_array(matrix: Matrix, scores: Array, loadings: Array) -> Any:
         if not scores.shape[1]:  # Dask cannot join chunks of no width.
             scores, loadings = np.zeros((len(scores), 1)), np.zeros((len(loadings), 1))
         return matrix.map_dense(_subtract_from_chunk, (loadings, matrix.dtype), scores.astype(matrix.dtype, copy=False))
+    stage("writing the corrected values")
     out = np.empty(matrix.shape, matrix.dtype)
 
     def fill(rows: slice) -> None:

@@ -16,7 +16,7 @@ SPARE_DIRECTIONS = 10
 
 def by_parts(function: Callable[[slice], Array], n_rows: int) -> list[Array]:
     """Call a function on each few rows."""
-    return list(on_threads(function, [slice(start, start + PART_ROWS) for start in range(0, n_rows, PART_ROWS)]))
+    return list(on_threads(function, [slice(start, start + PART_ROWS) for start in range(0, n_rows or 1, PART_ROWS)]))
 
 
 def times(x: Array, w: Array) -> Array:

@@ -22,7 +22,7 @@ SKETCH_BITS = 12
 MIXER = 0x9E3779B97F4A7C15
 
 
-def compiled(function: F) -> F:
+def _compiled(function: F) -> F:
     """Compile on first use, and keep the result on disk for later processes."""
     try:
         return cast("F", numba.njit(nogil=True, error_model="numpy", cache=True)(function))
@@ -68,7 +68,7 @@ def _define_registers(_: Any, like: Any, lanes: Any) -> Any:
 _add_row, _registers = intrinsic(_define_add_row), intrinsic(_define_registers)
 
 
-@compiled
+@_compiled
 def add_product(indptr: Array, indices: Array, data: Array, w: Array, t: Array, lanes: Any) -> None:
     """`t += X @ w`. The tuple `lanes` tells the compiler the width of both."""
     for i in range(len(indptr) - 1):
@@ -83,7 +83,7 @@ def add_product(indptr: Array, indices: Array, data: Array, w: Array, t: Array, 
             _add_row(t, i, 1, sums, k, lanes)
 
 
-@compiled
+@_compiled
 def add_transposed(indptr: Array, indices: Array, data: Array, t: Array, y: Array, lanes: Any) -> None:
     """`y += X.T @ t`, in the same way."""
     for i in range(len(indptr) - 1):
@@ -93,7 +93,7 @@ def add_transposed(indptr: Array, indices: Array, data: Array, t: Array, y: Arra
             _add_row(y, indices[p], data[p], row, 0, lanes)
 
 
-@compiled
+@_compiled
 def add_pairs(indptr: Array, indices: Array, data: Array, out: Array) -> None:
     """Add the product of every two values of a row to `out`, once: `out + out.T` then grows by `X.T @ X`."""
     # Column by column, so that the row of `out` stays in the fastest cache.
@@ -113,7 +113,7 @@ def add_pairs(indptr: Array, indices: Array, data: Array, out: Array) -> None:
             row[indices[p]] += value * data[p]
 
 
-@compiled
+@_compiled
 def scatter(indptr: Array, indices: Array, data: Array, rows: Array, position: Array, out: Array) -> None:
     """Add the given rows to `out`, with column j at `position[j]`, or left out if that is negative."""
     for k, i in enumerate(rows):
@@ -123,7 +123,7 @@ def scatter(indptr: Array, indices: Array, data: Array, rows: Array, position: A
                 out[k, column] += data[p]
 
 
-@compiled
+@_compiled
 def select(
     indptr: Array, indices: Array, data: Array, rows: Array, position: Array, starts: Array, columns: Array, out: Array
 ) -> None:
@@ -138,7 +138,7 @@ def select(
         starts[k + 1] = stored
 
 
-@compiled
+@_compiled
 def standardize(
     indptr: Array, indices: Array, data: Array, groups: Array, of_zeros: Array, scale: Array, most: float, out: Array
 ) -> None:
@@ -150,7 +150,7 @@ def standardize(
             out[p] = min(max(data[p] / scale[indices[p]] + zero, -most), most) - min(max(zero, -most), most)
 
 
-@compiled
+@_compiled
 def inspect(indptr: Array, indices: Array, n_columns: int) -> int:
     """Tell whether an index is out of range or stands twice in a row. Their order does not matter to us."""
     last_row = np.full(n_columns, -1)
@@ -168,7 +168,7 @@ def inspect(indptr: Array, indices: Array, n_columns: int) -> int:
     return state
 
 
-@compiled
+@_compiled
 def summarize(
     indptr: Array,
     indices: Array,
@@ -207,7 +207,7 @@ def summarize(
     return low, high, smallest, whole
 
 
-@compiled
+@_compiled
 def squared_deviations(indptr: Array, indices: Array, data: Array, mean: Array) -> Array:
     """Sum `(x - mean)**2` over the non-zero values of each column."""
     out = np.zeros(len(mean))

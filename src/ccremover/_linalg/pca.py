@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
+from .._runtime.progress import stage
 from .._types import Array
 from .blocks import Block, Csr, as_block, transposed_product
 from .centered import FEW_ROWS, Centered, Design, times
@@ -36,6 +37,7 @@ def principal_components(
     data: Centered, moments: Moments, columns: Array, k: int, rng: np.random.Generator
 ) -> Components:
     """Find k axes on some columns, with scikit-learn's signs. Beyond the rank they are 0. The rows are one group."""
+    stage("finding the components")
     part, (n, p) = data.only(columns), data.matrix.shape
     if n > FEW_ROWS and len(columns) <= MAX_GRAM_COLUMNS:
         is_sparse = part.dtype == np.float32 and moments.columns["nonzero"][columns].mean() < SPARSE_ENOUGH * n
@@ -86,7 +88,7 @@ def _leading_vectors(gram: Array, k: int, data: Centered, rng: np.random.Generat
     p, basis = len(gram), None
     if data.dtype == np.float32 and p > max(MANY_COLUMNS, COLUMNS_PER_COMPONENT * (k + MARGIN)) and gram.any():
         # In single precision the matrix fits the cache. The exact step below makes up for the rounding.
-        single = (gram / np.trace(gram)).astype(np.float32).T
+        single = np.divide(gram, np.trace(gram), out=np.empty(gram.shape, np.float32), casting="same_kind").T
         product = LinearOperator(gram.shape, lambda v: linalg.blas.ssymv(1, single, v), dtype=np.float32)
         with suppress(ArpackError):
             start = rng.standard_normal(p, np.float32)

@@ -20,7 +20,7 @@ from .findings import Finding
 from .method import Method, near_miss
 from .problem import Options, Problem, Round, Selection
 from .resampling import bootstrap_counts
-from .result import Result, finish
+from .result import LOW_ENRICHMENT, Result, finish
 
 N_COMPS = 10
 # A replicate's PCA is taken within this many directions beyond the tested ones.
@@ -32,7 +32,7 @@ LOOSE, TIGHT, NEAR = 4e-2, 1e-2, 0.75
 # Replicates enough to see which components will need a tighter tolerance.
 N_SCREEN = 25
 REPLICATES_PER_TASK = 50
-LOW_ENRICHMENT, MUCH_VARIANCE = 1.5, 0.1
+MUCH_VARIANCE = 0.1
 
 
 def fit(problem: Problem, options: Options, rng: np.random.Generator) -> Result:

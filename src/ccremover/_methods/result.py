@@ -6,10 +6,13 @@ import numpy as np
 
 from .._errors import CcremoverError
 from .._linalg.directions import whitening
+from .._runtime.progress import stage
 from .._types import Array
 from .problem import Problem, Round, Selection
 
 MIN_MARKERS = 3
+# Below this, a component does not look like the cycle.
+LOW_ENRICHMENT = 1.5
 # The S and the G2/M markers must peak at least this far apart for the plane to be the cycle's circle.
 MIN_ANGLE = np.radians(15)
 
@@ -27,6 +30,7 @@ class Result:
 
 def finish(problem: Problem, selection: Selection, *, orient: bool) -> Result:
     """Compute the factors in one float64 pass. With `orient`, turn them toward S and G2/M."""
+    stage("scoring all cells")
     if not selection.rounds:
         raise CcremoverError("The control genes all vary alike, so there is no component to test. Pass all genes.")
     (n, p), r = problem.data.matrix.shape, len(selection.directions)

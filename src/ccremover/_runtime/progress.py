@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _watchers: ContextVar[tuple[Callable[[float], object], ...]] = ContextVar("watchers", default=())
+_listener: ContextVar[Callable[[str], object] | None] = ContextVar("listener", default=None)
 
 
 @contextmanager
@@ -21,3 +22,19 @@ def advance(passes: float) -> None:
     """Report progress."""
     for watcher in _watchers.get():
         watcher(passes)
+
+
+@contextmanager
+def listening(on_stage: Callable[[str], object]) -> Iterator[None]:
+    """Call a function with the name of each stage of the enclosed work."""
+    token = _listener.set(on_stage)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def stage(name: str) -> None:
+    """Say what is done next."""
+    if listener := _listener.get():
+        listener(name)

@@ -6,12 +6,13 @@ import numpy as np
 from anndata import AnnData
 
 from .._errors import CcremoverError
-from .._front import access, inputs, slots
+from .._front import access, accessors, inputs, slots
 from .._front.flags import DEFAULT_FLAG
 from .._front.options import check_integer
 from .._front.settings import working
 from .._linalg.corrected import corrected_array, require_room
 from .._methods.sclvm import fit
+from .._types import Accessor
 
 MAX_FACTORS = 100
 
@@ -23,7 +24,10 @@ def sclvm(
     flag: str = DEFAULT_FLAG,
     layer: str | None = None,
     key_added: str = "sclvm",
+    progress: bool | None = None,
     copy: bool = False,
+    use: Accessor = None,
+    out: Accessor = False,
 ) -> AnnData | None:
     """Remove the leading factors of the flagged genes, as scLVM does (Buettner et al. 2015).
 
@@ -42,8 +46,12 @@ def sclvm(
         The layer to correct, instead of `X`.
     key_added
         The name of the slots to write.
+    progress
+        Whether to show a progress bar. By default, one appears after two seconds in a terminal or a notebook.
     copy
         Return a corrected copy instead of writing to `adata`.
+    use, out
+        scanpy 1.13's spellings of `layer` and `key_added`, such as `"layers.lognorm"`.
 
     Returns
     -------
@@ -65,12 +73,13 @@ def sclvm(
     3
     """
     access.check_writable(adata, copy=copy)
+    layer, key_added = accessors.layer_of(use, layer), accessors.key_of(out, "layers", key_added, "sclvm")
     values = inputs.Values.read(adata, layer)
     slots.check_output(adata, key_added, layer, _is_ours)
     n_factors = check_integer("n_factors", n_factors, 1, MAX_FACTORS)
     require_room(values.matrix, "The dense corrected layer", "Compare on a subset of the cells.")
     data = inputs.resolve(values, flag)
-    with working("scLVM"):
+    with working("scLVM", progress):
         problem = data.whole.problem
         if n_factors > min(problem.flagged.sum(), adata.n_obs - 2):
             raise CcremoverError(

@@ -10,8 +10,8 @@ from .._front.validity import fitted_values
 from .._linalg.corrected import corrected_array, require_room
 
 
-def corrected(adata: AnnData, *, key: str = DEFAULT_KEY) -> Any:
-    """Return `X - scores @ loadings.T` for an object, or for a subset of it such as `adata[:, genes]`.
+def corrected(adata: AnnData, *, key: str = DEFAULT_KEY, progress: bool | None = None) -> Any:
+    """Return the corrected values for an object, or for a subset of it such as `adata[:, genes]`.
 
     If the values were changed after the fit, by scaling say, this raises. If the corrected layer was, it warns.
 
@@ -21,6 +21,8 @@ def corrected(adata: AnnData, *, key: str = DEFAULT_KEY) -> Any:
         An object that :func:`~ccremover.pp.remove_cell_cycle` has fitted, or any subset of it.
     key
         The fit's `key_added`.
+    progress
+        Whether to show a progress bar. By default, one appears after two seconds in a terminal or a notebook.
 
     Returns
     -------
@@ -35,7 +37,7 @@ def corrected(adata: AnnData, *, key: str = DEFAULT_KEY) -> Any:
     (50, 2)
     """
     fit = Fit.read(adata, key)
-    with working("ccremover"):
+    with working("corrected values", progress):
         matrix = fitted_values(fit, adata).matrix
         require_room(matrix, "The dense result", "Ask for fewer genes or cells, as in `adata[:, genes]`.")
         return corrected_array(matrix, fit.scores, fit.loadings)

@@ -1,11 +1,14 @@
 """Plots of the cycle, of a fit, and of the data before and after it."""
 
-from ._cells import embedding, scores
+from ._densities import densities
+from ._embedding import before_after, embedding
 from ._fit import components, loadings
-from ._genes import densities, heatmap
+from ._heatmap import heatmap
 from ._phases import phase, phase_genes, phase_shares
+from ._scores import scores
 
 __all__ = [
+    "before_after",
     "components",
     "densities",
     "embedding",

@@ -1,17 +1,19 @@
 """Plots of the test and of the loadings."""
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from .._front.access import get_mask
 from .._front.options import check_integer
 from .._front.slots import DEFAULT_KEY, Fit
+from .._methods.result import LOW_ENRICHMENT
 from .._types import Array
 from ._style import ACCENT, GREY, NOTHING_REMOVED, Panels, distinct_colors, finish, panels, say, side_legend
-from ._values import readable_names
+from ._values import column_of, readable_names
 
 MAX_NAMED = 20
 
@@ -19,7 +21,11 @@ MAX_NAMED = 20
 def components(
     adata: AnnData, *, key: str = DEFAULT_KEY, ax: Panels | None = None, show: bool | None = None
 ) -> list[Axes] | None:
-    """Plot delta and t of each component and round, with the cutoff and the removed components marked.
+    """Plot the evidence for each tested component, with the removed ones ringed.
+
+    The panels show three columns of the fit's statistics, which :doc:`/results` explains: delta, t and enrichment.
+    Values far below those of interest are drawn at the lower edge. `method="phase"` makes one test for all its
+    components, so there the first panel shows their share of the variance, and the second that one t.
 
     Parameters
     ----------
@@ -28,46 +34,58 @@ def components(
     key
         The fit's `key_added`.
     ax
-        Two axes to draw in.
+        Three axes to draw in, or two to leave out the enrichment.
     show
         Whether to show the figure. By default, `scanpy.settings.autoshow` decides.
 
     Returns
     -------
-    The two axes, unless the figure is shown.
+    The axes that were passed or else the first two, unless the figure is shown. The third is in their figure.
     """
     fit = Fit.read(adata, key)
-    rounds, cutoff = fit.stats.groupby("iteration"), fit.params["cutoff"]
-    axes = panels(ax, 2, (3.6, 3.1), extra=1.3)
-    for panel, column in zip(axes, ("delta", "t"), strict=True):
-        handles: list[Artist] = []
-        for (number, rows), color in zip(rounds, distinct_colors(rounds.ngroups), strict=True):
-            handles += panel.plot(
-                rows["component"], rows[column], ".-", color=color, linewidth=0.8, label=f"round {number}"
+    stats, cutoff, is_phase = fit.stats, fit.params["cutoff"], fit.params["method"] == "phase"
+    axes = panels(ax, 2 if np.size(np.asarray(ax, object)) == 2 else 3, (3.1, 3.1), extra=1.3)
+    marks = {"variance_ratio" if is_phase else "delta": 0, "t": cutoff, "enrichment": LOW_ENRICHMENT}
+    for panel, (column, mark) in zip(axes, marks.items(), strict=False):
+        if is_phase and column == "t":
+            tests = stats.groupby("iteration").first()
+            names = tests.get("species", ["do any cells divide?"])
+            panel.bar(list(names), tests["t"], width=0.4, color=distinct_colors(len(tests)))
+            panel.set(xlim=(-0.6, len(tests) - 0.4), ylabel="t")
+        else:
+            handles = _draw_rounds(
+                panel, stats, column, 0 if column == "enrichment" else -max(mark, stats[column].max() / 4)
             )
-        gone = fit.stats[fit.stats["removed"]]
-        rings = panel.scatter(
-            gone["component"], gone[column], s=90, facecolors="none", edgecolors="black", label="removed"
-        )
-        line = panel.axhline(
-            cutoff if column == "t" else 0,
-            color=GREY,
-            linestyle="--" if column == "t" else "-",
-            linewidth=0.8,
-            zorder=0,
-        )
-        line.set_label(f"cutoff {cutoff:g}")
-        handles += [rings, line] if len(gone) else [line]
-        panel.set(xlabel="component", ylabel=column)
-        panel.margins(0.06, 0.08)
-        panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    side_legend(axes[1], handles)
-    return finish(axes, show)
+        panel.axhline(mark, color=GREY, linestyle="--" if mark else "-", linewidth=0.8, zorder=0, label="threshold")
+    if is_phase:
+        axes[0].set_ylabel("share of the variance")
+        axes[0].yaxis.set_major_formatter(PercentFormatter(1))
+    side_legend(axes[-1], [*handles, axes[1].lines[-1]])
+    return finish(axes[:2] if ax is None else axes, show)
+
+
+def _draw_rounds(panel: Axes, stats: pd.DataFrame, column: str, floor: float) -> list[Artist]:
+    """Draw a line for each round, and return the legend's entries."""
+    floor, rounds = floor if floor < 0 else -np.inf, stats.groupby("iteration")
+    handles: list[Artist] = []
+    for (number, rows), color in zip(rounds, distinct_colors(rounds.ngroups), strict=True):
+        x, y = rows["component"], rows[column].clip(lower=floor)
+        handles += panel.plot(x, y, ".-", color=color, linewidth=0.8, label=f"round {number}")
+        panel.plot(x[y == floor], y[y == floor], "v", color=color, markersize=4)
+    gone = stats[stats["removed"]]
+    size = 90 if len(gone) < 10 else 35
+    rings = panel.scatter(
+        gone["component"], gone[column], size, facecolors="none", edgecolors="black", linewidths=0.7, label="removed"
+    )
+    panel.set(xlabel="component", ylabel=column)
+    panel.margins(0.06, 0.08)
+    panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    return [*handles, rings] if len(gone) else handles
 
 
 def loadings(
     adata: AnnData,
-    component: int = 1,
+    component: int | str = 1,
     *,
     key: str = DEFAULT_KEY,
     n_genes: int = 12,
@@ -77,16 +95,18 @@ def loadings(
 ) -> Axes | None:
     """Plot a removed component's loadings, flagged against control genes, and name the genes that load most.
 
+    A loading says how strongly a gene follows the component. If it is the cycle, the flagged genes reach furthest.
+
     Parameters
     ----------
     adata
         A fitted object.
     component
-        Which of the removed components, from 1.
+        Which of the removed components, by its number from 1 or by its name, such as `"G2M"`.
     key
         The fit's `key_added`.
     n_genes
-        How many genes to name, up to 20.
+        How many genes to name, up to 20. Three quarters of them are flagged genes.
     gene_symbols
         A column of `adata.var` with the names to show.
     ax
@@ -99,10 +119,12 @@ def loadings(
     The axes, unless the figure is shown.
     """
     fit, n_genes = Fit.read(adata, key), check_integer("n_genes", n_genes, 0, MAX_NAMED)
-    column = check_integer("component", component, 1, max(len(fit.names), 1)) - 1
+    column = column_of(fit, "component", component)
     flagged = get_mask(adata, fit.params["flag"], "flag")
-    top = np.argsort(-np.abs(fit.loadings[:, column]))[:n_genes] if fit.names else np.zeros(0, int)
-    names = dict(zip(top, readable_names(adata, top, gene_symbols), strict=True))
+    order = np.argsort(-np.abs(fit.loadings[:, column])) if fit.names else np.zeros(0, int)
+    top = order[flagged[order]][: n_genes - n_genes // 4]
+    top = np.append(top, order[~flagged[order]][: n_genes - len(top)])
+    names = dict(zip(top, readable_names(adata, top, gene_symbols or fit.params.get("gene_symbols")), strict=True))
     (panel,) = panels(ax, 1, (4.6, 4.2))
     if not fit.names:
         say(panel, NOTHING_REMOVED)

@@ -1,6 +1,7 @@
 """Plots of the cells' phases and angles."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from anndata import AnnData
@@ -17,8 +18,9 @@ from .._front.settings import working
 from .._methods.phase.dial import PEAKS, PHASES, REST_ANGLE, STARTS
 from .._types import Array
 from . import _style as style
-from ._look import Look
-from ._style import Labels, Panels
+from ._labels import Labels
+from ._scatter import Numbers, Scatter, check_size, point_size, read_colors
+from ._style import Panels
 from ._values import readable_names
 
 N_GENES, MAX_GENES, CELLS_PER_PHASE = 6, 24, 3000
@@ -35,12 +37,16 @@ WHEEL = LinearSegmentedColormap.from_list("cell_cycle", [(x / 2, c) for x, c in 
 
 def phase(
     adata: AnnData,
-    color: str | None = None,
+    color: str | Sequence[str] | None = None,
     *,
     key: str = DEFAULT_KEY,
-    ax: Axes | None = None,
+    gene_symbols: str | None = None,
+    size: float | Array | None = None,
+    palette: Any = None,
+    ax: Axes | Panels | None = None,
     show: bool | None = None,
-) -> Axes | None:
+    **kwargs: Any,
+) -> Axes | list[Axes] | None:
     """Plot the cells in the cycle's plane, round which they move anticlockwise, with the phases marked.
 
     Parameters
@@ -48,43 +54,62 @@ def phase(
     adata
         An object with the results of :func:`~ccremover.tl.phase`.
     color
-        A column of `adata.obs`. By default the angle, on a colour map whose ends meet.
+        A column of `adata.obs` or a gene, or a list of them. By default the angle, on a colour map whose ends meet.
     key
         The `key_added` of :func:`~ccremover.tl.phase`.
+    gene_symbols
+        A column of `adata.var` with the genes' names.
+    size
+        The size of the points, as in scanpy.
+    palette
+        The groups' colours, as in scanpy: a colour map's name, a list or a mapping.
     ax
-        The axes to draw in.
+        The axes to draw in, one for each colour.
     show
         Whether to show the figure. By default, `scanpy.settings.autoshow` decides.
+    **kwargs
+        Further arguments of :func:`scanpy.pl.embedding`, such as `cmap`, `vmax` or `legend_loc`.
 
     Returns
     -------
-    The axes, unless the figure is shown.
+    The axes, or for a list of colours a list of axes, unless the figure is shown.
     """
-    placed, by_angle = Phases.read(adata, key), color in (None, f"{key}_angle")
-    look = Look.on_scale(placed.angle, "", WHEEL, (0, TURN)) if by_angle else Look.read(adata, color)
-    (panel,) = style.panels(ax, 1, (3.9, 3.8), extra=look.width + 0.9 * by_angle)
-    if not placed.has_cycle:
-        style.say(panel, NO_CYCLE)
-        return style.finish(panel, show)
-    look.draw(panel, placed.plane, np.ones(adata.n_obs, bool), crowd=int(np.sum(placed.codes > 0)) * 2 + 500)
-    reach = 1.2 * np.linalg.norm(placed.plane, axis=1).max()
+    placed, of_angle = Phases.read(adata, key), f"{key}_angle"
+    symbols, layer = gene_symbols or placed.params.get("gene_symbols"), placed.params.get("layer")
+    colors = read_colors(
+        adata, of_angle if color is None else color, lambda: [Values.read(adata, layer)], symbols, palette
+    )
+    check_size(adata, size)
+    # The resting cells lie on one another, so the dividing ones decide the size.
+    size = point_size(2 * int(np.sum(placed.codes > 0)) + 500) if size is None else size
+    by_angle = [isinstance(each, Numbers) and each.title == of_angle for each in colors]
+    wheel, cells = {"cmap": WHEEL, "vmin": 0, "vmax": TURN}, np.ones(adata.n_obs, bool)
+    scatters = [
+        Scatter(c, cells, size, wheel | kwargs if is_angle else kwargs)
+        for c, is_angle in zip(colors, by_angle, strict=True)
+    ]
+    axes = style.panels(ax, len(colors), (3.9 + max(s.width for s in scatters) + 0.9 * any(by_angle), 3.8), n_columns=3)
+    for panel, scatter, is_angle in zip(axes, scatters, by_angle, strict=True):
+        if not placed.has_cycle:
+            style.say(panel, NO_CYCLE)
+            continue
+        scatter.draw(panel, placed.plane)
+        _mark_phases(panel, 1.2 * np.linalg.norm(placed.plane, axis=1).max())
+        if (bar := scatter.explain(panel)) and is_angle:
+            begins = (f"{s / np.pi:g}π, {name} begins" for s, name in zip(STARTS, np.roll(PHASES, -1), strict=True))
+            bar.set_ticks([0, *STARTS, TURN], labels=["0", *begins, "2π"])
+            bar.set_label("")
+            bar.ax.set_title("angle", size="medium")
+    return style.finish(axes[0] if color is None or isinstance(color, str) else axes, show)
+
+
+def _mark_phases(panel: Axes, reach: float) -> None:
     for start, middle, name in zip(STARTS[[2, 0, 1]], MIDDLES, PHASES, strict=True):
         panel.plot(*np.outer([np.cos(start), np.sin(start)], [0, reach]), color=style.GREY, linewidth=0.7, zorder=0)
         where = 0.92 * reach * np.cos(middle), 0.92 * reach * np.sin(middle)
         panel.annotate(name, where, ha="center", va="center", weight="bold")
-    panel.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", xticks=[], yticks=[])
+    panel.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     panel.spines[:].set_visible(False)
-    if (bar := look.explain(panel)) and by_angle:
-        bar.ax.set_title("angle", size="medium")
-        bar.set_ticks(
-            [0, *STARTS, TURN],
-            labels=[
-                "0",
-                *(f"{s / np.pi:g}π, {n} begins" for s, n in zip(STARTS, np.roll(PHASES, -1), strict=True)),
-                "2π",
-            ],
-        )
-    return style.finish(panel, show)
 
 
 def phase_genes(
@@ -94,6 +119,7 @@ def phase_genes(
     key: str = DEFAULT_KEY,
     layer: str | None = None,
     gene_symbols: str | None = None,
+    progress: bool | None = None,
     ax: Axes | Panels | None = None,
     show: bool | None = None,
 ) -> list[Axes] | None:
@@ -111,6 +137,8 @@ def phase_genes(
         The values to show, such as a corrected layer. By default those that the phases were found from.
     gene_symbols
         A column of `adata.var` with the genes' names. By default the one that the phases were found with.
+    progress
+        Whether to show a progress bar. By default, one appears after two seconds in a terminal or a notebook.
     ax
         The axes to draw in, one for each gene.
     show
@@ -132,7 +160,7 @@ def phase_genes(
             style.say(panel, NO_CYCLE)
         return style.finish(axes, show)
     chosen, cells = _clearest(adata, key) if named is None else named, some_of_each(placed.codes, CELLS_PER_PHASE)
-    with working("genes"):
+    with working("genes", progress):
         levels = values.matrix.take(chosen, cells)
     angle, codes = placed.angle[cells], placed.codes[cells]
     grid, curves = _smooth(angle, levels, np.bincount(placed.codes)[codes] / np.bincount(codes)[codes])
@@ -209,7 +237,7 @@ def phase_shares(
     labels = None if groupby is None else Labels.read(adata, groupby, "groupby")
     groups, names = (labels.codes.astype(np.intp), labels.names) if labels else (np.zeros(adata.n_obs, int), ["all"])
     shares, sizes = placed.shares(groups, len(names)), np.bincount(groups[groups >= 0], minlength=len(names))
-    ticks = [f"{name} ({size:,})" for name, size in zip(names, sizes, strict=True)]
+    ticks = [f"{style.literal(name)} ({size:,})" for name, size in zip(names, sizes, strict=True)]
     colors = dict(zip(PHASES, COLORS, strict=True)) | dict(zip(calls.names, calls.colors, strict=False))
     (panel,) = style.panels(ax, 1, (4.2, 0.9 + 0.24 * len(names)), extra=0.075 * max(map(len, ticks), default=0))
     left = np.zeros(len(names))
@@ -218,7 +246,7 @@ def phase_shares(
         left = left + shares[:, code]
     panel.set_yticks(range(len(names)), ticks)
     panel.set(xlim=(0, 1), ylim=(len(names) - 0.4, -0.6), xlabel="share of cells")
-    panel.set_ylabel(f"{labels.title} (cells)" if labels else "")
+    panel.set_ylabel(f"{style.literal(labels.title)} (cells)" if labels else "")
     panel.xaxis.set_major_formatter(PercentFormatter(1))
     style.side_legend(panel, panel.containers)
     return style.finish(panel, show)

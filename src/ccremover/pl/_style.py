@@ -1,32 +1,24 @@
 """Colours, panels and showing, shared by all plots."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import scanpy as sc
-from anndata import AnnData
 from matplotlib.axes import Axes
-from matplotlib.colors import is_color_like, to_rgba, to_rgba_array
+from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 
 from .._errors import CcremoverError
-from .._front.access import get_column
 from .._types import Array
 
 T = TypeVar("T")
 Panels: TypeAlias = Sequence[Axes] | Array
 
-# Okabe and Ito's palette, then Tol's muted one: both are safe for colour-blind readers.
-PALETTE = (
-    *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000"),
-    *("#332288", "#999933", "#882255", "#44AA99", "#CC6677", "#117733", "#DDCC77", "#AA4499"),
-)
+# Okabe and Ito's palette, which is safe for colour-blind readers.
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
 ACCENT, GREY, MISSING = "#D55E00", "#8C8C8C", "#D3D3D3"
-MAX_CATEGORIES = 60
 UNCORRECTED, NOTHING_REMOVED = "uncorrected", "No component was removed"
 
 
@@ -49,6 +41,11 @@ def panels(
     return made
 
 
+def scanpy_plots() -> Any:
+    """Return scanpy's matplotlib plots, which `sc.pl` no longer is under its V2 preset."""
+    return getattr(sc.pl, "legacy", sc.pl)
+
+
 def finish(result: T, show: bool | None) -> T | None:
     """Show the figure, or else return its axes, as scanpy does."""
     if sc.settings.autoshow if show is None else show:
@@ -64,50 +61,15 @@ def say(ax: Axes, text: str) -> None:
 
 
 def distinct_colors(n: int) -> Array:
-    """Return n colours as RGBA."""
+    """Return n colours for curves, as RGBA."""
     return (
         to_rgba_array(PALETTE[:n]) if n <= len(PALETTE) else np.asarray(plt.get_cmap("viridis")(np.linspace(0, 1, n)))
     )
 
 
-@dataclass(frozen=True)
-class Labels:
-    """A column of `obs` as categories: each cell's code, with -1 for none, and a colour for each code."""
-
-    title: str
-    codes: Array
-    names: list[str]
-    colors: Array
-
-    @classmethod
-    def read(cls, adata: AnnData, key: str, argument: str) -> "Labels":
-        """Read a column, with its colours from `uns` if scanpy or the user has put some there."""
-        every = pd.Categorical(get_column(adata, "obs", key, argument))
-        values = every.remove_unused_categories()
-        if (n := len(values.categories)) > MAX_CATEGORIES:
-            raise CcremoverError(
-                f"adata.obs[{key!r}] has {n:,} different values, and a plot can tell {MAX_CATEGORIES} apart. Merge "
-                "some."
-            )
-        stored = _stored_colors(adata.uns.get(f"{key}_colors", []), every.categories)
-        own = zip(values.categories, distinct_colors(n), strict=True)
-        colors = np.array([*(stored.get(str(name), color) for name, color in own), to_rgba(MISSING)])
-        return cls(literal(key), values.codes, [literal(name) for name in values.categories], colors)
-
-    def handles(self) -> list[Line2D]:
-        """Return legend entries for the categories that occur."""
-        names = [*self.names, "NA"]
-        return [
-            dot(names[code], self.colors[code]) for code in sorted(np.unique(self.codes), key=lambda c: c % len(names))
-        ]
-
-
-def _stored_colors(stored: Any, categories: pd.Index) -> dict[str, Any]:
-    """Return the valid colours by category, from a mapping or from a list that has one for every category."""
-    if not isinstance(stored, Mapping):
-        colors = list(stored if isinstance(stored, list | tuple) else np.atleast_1d(stored))
-        stored = dict(zip(categories, colors, strict=False)) if len(colors) >= len(categories) else {}
-    return {str(name): to_rgba(color) for name, color in stored.items() if is_color_like(color)}
+def titles(corrections: Sequence[str]) -> list[str]:
+    """Name the panels of a comparison."""
+    return [UNCORRECTED, *map(literal, corrections)]
 
 
 def literal(text: object) -> str:

@@ -1,16 +1,36 @@
-"""The gene names that plots show."""
+"""The names of genes and of components in plots."""
 
 from anndata import AnnData
 
+from .._errors import MissingError, listing
+from .._front.options import check_integer
 from .._front.selection import gene_labels
+from .._front.slots import Fit
 from .._genes.names import parse, resolve
 from .._types import Array
 from ._style import literal
 
 
 def readable_names(adata: AnnData, genes: Array, gene_symbols: str | None) -> list[str]:
-    """Name some genes, with the bundled symbol in place of an Ensembl id where there is one."""
+    """Return `symbols_of`, ready to be drawn."""
+    return [literal(name) for name in symbols_of(adata, genes, gene_symbols)]
+
+
+def symbols_of(adata: AnnData, genes: Array, gene_symbols: str | None) -> list[str]:
+    """Name some genes, with the bundled symbol in place of an id where there is one."""
     labels = gene_labels(adata, gene_symbols)[genes]
     names = parse(labels.tolist())
     known = zip(labels, names, resolve(names, None), strict=True)
-    return [gene.symbol if gene and name.kind == "Ensembl ids" else literal(label) for label, name, gene in known]
+    return [
+        gene.symbol if gene and name.kind not in {"symbols", "Entrez ids"} else str(label)
+        for label, name, gene in known
+    ]
+
+
+def column_of(fit: Fit, argument: str, component: int | str, *, at_least: int = 1) -> int:
+    """Return the column of a removed component. The first numbers are valid even if it has none."""
+    if not isinstance(component, str):
+        return check_integer(argument, component, 1, max(len(fit.names), at_least)) - 1
+    if fit.names and component not in fit.names:
+        raise MissingError(f"`{argument}`: no component is called {component!r}. Choose from: {listing(fit.names)}.")
+    return fit.names.index(component) if fit.names else 0

@@ -1,6 +1,6 @@
 """The PCA of the corrected values, from the input and the factors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scanpy as sc
@@ -8,14 +8,15 @@ from anndata import AnnData
 from scanpy import logging as log
 
 from .._errors import CcremoverError
-from .._front import access
-from .._front.options import check_integer, get_rng
+from .._front import access, accessors
+from .._front.accessors import Unset
+from .._front.options import check_integer, check_key, get_rng
 from .._front.settings import working
 from .._front.slots import DEFAULT_KEY, Fit
 from .._front.validity import fitted_values
 from .._linalg.centered import Centered
 from .._linalg.pca import principal_components
-from .._types import Array, Seed
+from .._types import Accessor, Array, Seed
 
 MAX_COMPS = 500
 
@@ -26,11 +27,14 @@ def pca(
     *,
     key: str = DEFAULT_KEY,
     mask_var: str | Array | Sequence[bool] | None = "highly_variable",
+    key_added: str | None = None,
     progress: bool | None = None,
     rng: Seed = 0,
     copy: bool = False,
+    mask: Accessor | Unset = Unset.UNSET,
+    out: Accessor = False,
 ) -> AnnData | None:
-    """Compute the PCA of the corrected values without forming them, in place of `scanpy.pp.pca`.
+    """Compute the PCA of the corrected values without forming them, in place of :func:`scanpy.pp.pca`.
 
     Cells and genes may have been filtered since the fit. If the values were changed, by scaling say, this raises.
     The corrected layer is not used: if you have scaled it, call `scanpy.pp.pca(adata, layer="ccremover")` instead.
@@ -46,16 +50,22 @@ def pca(
     mask_var
         The genes to use, as a column of `adata.var` or a boolean array, or `None` for all. By default the highly
         variable genes, if they were chosen.
+    key_added
+        A name under which to write all three results, so that an earlier PCA stays. Pass it on to scanpy as
+        `sc.pp.neighbors(adata, use_rep=key_added)`.
     progress
-        Whether to show a progress bar. By default, one appears after two seconds.
+        Whether to show a progress bar. By default, one appears after two seconds in a terminal or a notebook.
     rng
         A seed or a generator for the solver's start.
     copy
         Return a copy instead of writing to `adata`.
+    mask, out
+        scanpy 1.13's spellings of `mask_var` and `key_added`, such as `mask="var.keep"` and `out=A.obsm["corrected"]`.
 
     Returns
     -------
-    `None`, or the copy. Replaces the slots of `scanpy.pp.pca`:
+    `None`, or the copy. By default it replaces the slots of :func:`scanpy.pp.pca`, which under scanpy's V2 preset
+    are all called `"pca"`:
 
     `obsm["X_pca"]`
         The cells' coordinates.
@@ -75,6 +85,8 @@ def pca(
     """
     access.check_writable(adata, copy=copy)
     fit, generator = Fit.read(adata, key), get_rng(rng)
+    mask_var = accessors.mask_of(mask, mask_var, "highly_variable")
+    in_obsm, in_varm, in_uns = _slots(adata, accessors.key_of(out, "obsm", key_added, None))
     if isinstance(mask_var, str) and mask_var == "highly_variable" and mask_var not in adata.var.columns:
         mask_var = None
     genes = (
@@ -99,11 +111,22 @@ def pca(
     if mask_var is not None:
         params["mask_var"] = mask_var if isinstance(mask_var, str) else np.isin(np.arange(adata.n_vars), genes)
     adata = access.destination(adata, copy=copy)
-    adata.obsm["X_pca"], adata.varm["PCs"] = coordinates.astype(np.float32), axes
-    adata.uns["pca"] = {
+    adata.obsm[in_obsm], adata.varm[in_varm] = coordinates.astype(np.float32), axes
+    adata.uns[in_uns] = {
         "params": params,
         "variance": squares / (adata.n_obs - 1),
         "variance_ratio": squares / total if total > 0 else squares,
     }
     log.info("    finished", time=start)
     return adata if copy else None
+
+
+def _slots(adata: AnnData, key_added: str | None) -> tuple[str, str, str]:
+    if key_added is not None:
+        check_key("key_added", key_added)
+    slots = accessors.pca_slots(key_added)
+    if isinstance(record := adata.uns.get(slots[2]), Mapping) and ("format_version" in record or "scree" in record):
+        raise CcremoverError(
+            f"A PCA under {slots[2]!r} would overwrite the result of that name. Choose another `key_added`."
+        )
+    return slots

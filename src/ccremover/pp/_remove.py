@@ -1,6 +1,6 @@
 """Remove the cell cycle: check the arguments, run a method, write the slots."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Literal
 
@@ -8,14 +8,17 @@ from anndata import AnnData
 from scanpy import logging as log
 
 from .._errors import CcremoverError
-from .._front import access, checks, inputs, slots
+from .._front import access, accessors, checks, embeddings, inputs, slots
+from .._front.accessors import Unset
 from .._front.flags import DEFAULT_FLAG
 from .._front.options import check_choice, check_integer, check_positive, get_rng, storable_seed
+from .._front.provenance import provenance
 from .._front.settings import working
 from .._linalg.corrected import corrected_array, require_room
 from .._methods.problem import Options
 from .._methods.table import METHODS
-from .._types import Array, Seed
+from .._runtime.progress import stage
+from .._types import Accessor, Array, Seed
 from ._join import join
 
 MIN_BOOT, MAX_BOOT, MAX_COMPS, MAX_ITER = 10, 10_000, 200, 100
@@ -32,6 +35,7 @@ def remove_cell_cycle(
     keep_cycling: bool = False,
     flag: str = DEFAULT_FLAG,
     layer: str | None = None,
+    gene_symbols: str | None = None,
     key_added: str = slots.DEFAULT_KEY,
     mask_var: str | Array | Sequence[bool] | None = None,
     batch_key: str | None = None,
@@ -43,6 +47,9 @@ def remove_cell_cycle(
     progress: bool | None = None,
     rng: Seed = 0,
     copy: bool = False,
+    use: Accessor = None,
+    mask: Accessor | Unset = Unset.UNSET,
+    out: Accessor = False,
 ) -> AnnData | None:
     """Find the cell-cycle effect in log-normalised expression, and remove it.
 
@@ -66,6 +73,8 @@ def remove_cell_cycle(
         :func:`~ccremover.annotation.mark_cell_cycle_genes` if it is absent.
     layer
         The layer to correct, instead of `X`.
+    gene_symbols
+        A column of `adata.var` that holds the genes' names, if `var_names` does not.
     key_added
         The name of the slots to write.
     mask_var
@@ -75,7 +84,7 @@ def remove_cell_cycle(
         A column of `adata.obs`. The fit then sees only deviations from each batch's gene means, which stay as they are.
         Clusters that follow the cycle must not be named here.
     cutoff
-        The t from which a component is removed.
+        How strong the evidence for the cycle must be, in standard errors above chance (the statistic t).
     n_boot
         Bootstrap replicates (paper) or random gene sets (contrast), from 10 to 10,000. Not used by phase.
     n_comps
@@ -88,11 +97,14 @@ def remove_cell_cycle(
         Whether to store the dense corrected values. Without them, use :func:`~ccremover.pp.pca` and
         :func:`~ccremover.get.corrected`.
     progress
-        Whether to show a progress bar. By default, one appears after two seconds.
+        Whether to show a progress bar. By default, one appears after two seconds in a terminal or a notebook.
     rng
         A seed or a generator, or `None` for a fresh seed.
     copy
         Return a corrected copy instead of writing to `adata`.
+    use, mask, out
+        scanpy 1.13's spellings of `layer`, `mask_var` and `key_added`, such as `use=A.layers["lognorm"]`,
+        `mask="var.keep"` and `out="layers.corrected"`.
 
     Returns
     -------
@@ -105,7 +117,7 @@ def remove_cell_cycle(
     `varm[key_added]`
         The genes' loadings.
     `uns[key_added]`
-        `stats`, a table of the tested components, with `params`, `converged` and `format_version`.
+        `stats`, a table of the tested components, with `params`, `provenance`, `converged` and `format_version`.
 
     Examples
     --------
@@ -119,7 +131,8 @@ def remove_cell_cycle(
     access.check_writable(adata, copy=copy)
     check_choice("method", method, METHODS)
     check_choice("write_layer", write_layer, (True, False))
-    check_choice("progress", progress, (True, False, None))
+    layer, mask_var = accessors.layer_of(use, layer), accessors.mask_of(mask, mask_var, None)
+    key_added = accessors.key_of(out, "layers", key_added, slots.DEFAULT_KEY)
     generator, chosen = get_rng(rng), METHODS[method]
     check_choice("keep_cycling", keep_cycling, (True, False))
     if keep_cycling and not chosen.can_keep_cycling:
@@ -139,7 +152,7 @@ def remove_cell_cycle(
             "The dense corrected layer",
             "Pass `write_layer=False`, then use `ccr.pp.pca(adata)` and `ccr.get.corrected(adata[:, genes])`.",
         )
-    data = inputs.resolve(values, flag, mask_var=mask_var)
+    data = inputs.resolve(values, flag, mask_var=mask_var, gene_symbols=gene_symbols)
 
     start = log.info(f"removing the cell cycle with the {method} method")
     with working("ccremover", progress):
@@ -153,6 +166,7 @@ def remove_cell_cycle(
             checks.tell(checks.about_values(moments, values.name, needs_means=chosen.matches_expression), part)
             checks.tell(checks.about_size(data, part), part)
             checks.tell(checks.about_groups(data, part, batch_key, _IF_BATCHES_SPLIT), part)
+            stage("testing components")
             result, findings = chosen.run(part.problem, own, generator)
             checks.tell(findings, part)
             results.append(result)
@@ -162,11 +176,12 @@ def remove_cell_cycle(
     params = {"method": method, "flag": flag, "layer": layer, "batch_key": batch_key, **asdict(options[0])}
     params["mask_var"] = mask_var if mask_var is None or isinstance(mask_var, str) else "<array>"
     params["keep_cycling"] = bool(keep_cycling) if chosen.can_keep_cycling else None
-    params["rng"] = storable_seed(rng)
+    params |= {"gene_symbols": gene_symbols, "rng": storable_seed(rng)}
+    about = provenance(data)
     adata = access.destination(adata, copy=copy)
     if not data.annotation.stored:
         data.annotation.write(adata, flag)
-    slots.write(adata, key_added, result, values.moments, params, corrected)
+    slots.write(adata, key_added, result, values.moments, params, about, corrected)
     stats = result.stats
     log.info(
         f"    removed {len(result.names)} component(s), {stats['variance_ratio'][stats['removed']].sum():.1%} of the "
@@ -175,17 +190,16 @@ def remove_cell_cycle(
         time=start,
         deep=f"added {key_added!r} to {'layers, ' if write_layer else ''}obsm, varm and uns",
     )
-    if result.names and "X_pca" in adata.obsm:
+    if result.names and accessors.pca_slots()[0] in adata.obsm:
         _note_earlier_pca(adata, key_added)
     return adata if copy else None
 
 
 def _note_earlier_pca(adata: AnnData, key: str) -> None:
-    record = adata.uns.get("pca")
-    is_corrected = isinstance(record, Mapping) and "ccremover" in record.get("params", ())
-    state = "does not reflect it" if is_corrected else "still holds the cycle"
+    embedding = accessors.pca_slots()[0]
+    state = "does not reflect it" if embeddings.is_corrected_pca(adata, embedding) else "still holds the cycle"
     call = "ccr.pp.pca(adata)" if key == slots.DEFAULT_KEY else f"ccr.pp.pca(adata, key={key!r})"
     log.warning(
-        f"obsm['X_pca'] is from before this fit and {state}. Run `{call}`, and then neighbours, clustering and UMAP "
-        "again."
+        f"obsm[{embedding!r}] is from before this fit and {state}. Run `{call}`, and then neighbours, clustering "
+        "and UMAP again."
     )

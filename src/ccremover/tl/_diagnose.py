@@ -6,7 +6,7 @@ from anndata import AnnData
 from scanpy import logging as log
 
 from .._errors import CcremoverError, listing
-from .._front import access, embeddings, inputs, phases
+from .._front import access, accessors, embeddings, inputs, phases
 from .._front.flags import DEFAULT_FLAG
 from .._front.options import check_key
 from .._front.phases import Phases
@@ -14,7 +14,8 @@ from .._front.selection import some_of_each
 from .._front.settings import working
 from .._methods.phase import influence
 from .._methods.phase.dial import PHASES
-from .._types import Array
+from .._runtime.progress import stage
+from .._types import Accessor, Array
 
 MAX_CELLS, MIN_PER_GROUP, MAX_GROUPS = 5000, 100, 1000
 N_COMPONENTS = 30
@@ -22,7 +23,13 @@ NOTABLE = 0.05
 
 
 def diagnose(
-    adata: AnnData, groupby: str | None = None, *, use_rep: str = "X_pca", key: str = phases.DEFAULT_KEY
+    adata: AnnData,
+    groupby: str | None = None,
+    *,
+    use_rep: str | None = None,
+    key: str = phases.DEFAULT_KEY,
+    progress: bool | None = None,
+    use: Accessor = None,
 ) -> pd.DataFrame:
     """Tell whether the cycle shapes an embedding and its clusters, and so whether to remove it.
 
@@ -36,10 +43,14 @@ def diagnose(
     groupby
         A column of `adata.obs` with clusters or cell types. Cells without a label get no row.
     use_rep
-        The embedding, in `adata.obsm`. One of under 8 dimensions, such as a UMAP, is judged with the help of a PCA of
-        the expression values, which is made here.
+        The embedding, in `adata.obsm`. By default scanpy's PCA. One of under 8 dimensions, such as a UMAP, is judged
+        with the help of a PCA of the expression values, which is made here.
     key
         The `key_added` of :func:`~ccremover.tl.phase`.
+    progress
+        Whether to show a progress bar. By default, one appears after two seconds in a terminal or a notebook.
+    use
+        scanpy 1.13's spelling of `use_rep`, such as `A.obsm["X_harmony"]` or `"obsm.X_harmony"`.
 
     Returns
     -------
@@ -68,6 +79,9 @@ def diagnose(
     """
     access.check_adata(adata)
     check_key("key", key)
+    if (use_rep := accessors.embedding_of(use, use_rep)) is None:
+        usual = accessors.pca_slots()[0]
+        use_rep = next((name for name in (usual, "X_pca", "pca") if name in adata.obsm), usual)
     inputs.require_cells(adata)
     groups, names = _read_groups(adata, groupby)
     sizes = np.bincount(groups)
@@ -75,10 +89,13 @@ def diagnose(
         groups, np.maximum(sizes * MAX_CELLS / adata.n_obs, min(MIN_PER_GROUP, MAX_CELLS / len(sizes)))
     )
     embedding, taken = embeddings.read(adata, use_rep, cells), groups[cells]
-    with working("diagnosing"):
-        placed = _phases(adata, key)
+    with working("diagnose", progress):
+        placed = phases.stored_or_found(
+            lambda: inputs.resolve(inputs.Values.read(adata, None), DEFAULT_FLAG), adata, key
+        )
         excess, driven = np.zeros(len(taken)), np.zeros(len(sizes), bool)
         if placed.has_cycle:
+            stage("comparing neighbours")
             rich = embedding if embedding.shape[1] >= influence.MIN_DIMENSIONS else _own_pca(adata, placed, cells)
             features = np.column_stack([placed.plane, placed.activity])[cells]
             found = influence.measure(embedding, rich, placed.codes[cells], features, taken)
@@ -89,7 +106,14 @@ def diagnose(
     table = pd.DataFrame(columns | {"neighbors_by_phase": by_group.clip(0), "cycle_driven": driven})
     table = table.iloc[: len(names)].set_axis(names)
     overall = max(float(by_group @ sizes) / adata.n_obs, 0.0)
-    matters, verdict = _verdict(table, overall, use_rep, groupby, has_cycle=placed.has_cycle)
+    matters, verdict = _verdict(
+        table,
+        overall,
+        use_rep,
+        groupby,
+        has_cycle=placed.has_cycle,
+        corrected=embeddings.is_corrected_pca(adata, use_rep),
+    )
     table.attrs = {"neighbors_by_phase": overall, "verdict": verdict}
     (log.warning if matters else log.info)(verdict)
     return table
@@ -109,20 +133,13 @@ def _read_groups(adata: AnnData, groupby: str | None) -> tuple[Array, pd.Index]:
     return np.where(labels.codes < 0, n, labels.codes.astype(np.intp)), labels.categories.rename(groupby)
 
 
-def _phases(adata: AnnData, key: str) -> Phases:
-    if key != phases.DEFAULT_KEY or phases.is_stored(adata, key):
-        return Phases.read(adata, key)
-    data = inputs.resolve(inputs.Values.read(adata, None), DEFAULT_FLAG)
-    return Phases.of(phases.compute(data, np.random.default_rng(0), with_genes=False))
-
-
 def _own_pca(adata: AnnData, placed: Phases, cells: Array) -> Array:
     values = inputs.Values.read(adata, placed.params.get("layer"))
     return embeddings.components(values.matrix.take(embeddings.variable_genes(values), cells, np.float32), N_COMPONENTS)
 
 
 def _verdict(
-    table: pd.DataFrame, overall: float, use_rep: str, groupby: str | None, *, has_cycle: bool
+    table: pd.DataFrame, overall: float, use_rep: str, groupby: str | None, *, has_cycle: bool, corrected: bool
 ) -> tuple[bool, str]:
     """Return whether the cycle matters, and the sentence that says so."""
     if not has_cycle:
@@ -134,5 +151,9 @@ def _verdict(
     elif groupby is not None:
         text += f" and drives none of the groups of {groupby!r}"
     if matters := len(driven) > 0 or overall >= NOTABLE:
-        return matters, f'{text}, so remove it with `method="phase"` unless proliferation is what you study.'
-    return matters, f"{text}, so there is little to gain from removing it."
+        remove = 'so remove it with `method="phase"` unless proliferation is what you study'
+        return matters, f"{text}, {'which is what the correction has left' if corrected else remove}."
+    return (
+        matters,
+        f"{text}, so {'the correction has worked' if corrected else 'there is little to gain from removing it'}.",
+    )

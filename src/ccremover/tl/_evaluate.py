@@ -7,15 +7,16 @@ import pandas as pd
 from anndata import AnnData
 
 from .._errors import CcremoverError, warn
-from .._front import access, checks, embeddings, inputs, slots
+from .._front import access, accessors, checks, embeddings, inputs, slots
 from .._front.comparison import Comparison
 from .._front.flags import DEFAULT_FLAG
+from .._front.phases import like_cells
 from .._front.selection import find_genes, some_cells
 from .._front.settings import working
 from .._methods import graph, measures
-from .._methods.phase.model import assign_states
 from .._methods.scales import is_centered, is_scaled, looks_unlogged
-from .._types import Array
+from .._runtime.progress import stage
+from .._types import Accessor, Array
 
 MAX_CELLS, GRAPH_CELLS = 50_000, 5000
 MIN_MARKERS, MAX_MARKERS = 5, 500
@@ -36,6 +37,8 @@ def evaluate(
     flag: str = DEFAULT_FLAG,
     markers: Sequence[str] | None = None,
     gene_symbols: str | None = None,
+    progress: bool | None = None,
+    use: Accessor = None,
 ) -> pd.DataFrame:
     """Measure how much cycle a correction left, and how much else it took.
 
@@ -60,6 +63,10 @@ def evaluate(
         most variable flagged genes.
     gene_symbols
         A column of `adata.var` that holds the genes' names.
+    progress
+        Whether to show a progress bar. By default, one appears after two seconds in a terminal or a notebook.
+    use
+        scanpy 1.13's spelling of `layer`, such as `A.layers["lognorm"]` or `"layers.lognorm"`.
 
     Returns
     -------
@@ -95,16 +102,16 @@ def evaluate(
         )
     # Cells without a type are a group of their own, which the between-type sum leaves out.
     groups = np.where(types < 0, types.max() + 1, types)
-    compared = Comparison.read(adata, corrected, layer, groups)
+    compared = Comparison.read(adata, corrected, accessors.layer_of(use, layer), groups)
     data = inputs.resolve(compared.before, flag, gene_symbols=gene_symbols)
     cells, unflagged = some_cells(adata.n_obs, MAX_CELLS), data.genes & ~data.annotation.flags
 
-    with working("evaluate"):
+    with working("evaluate", progress):
         first, of_genes, after = compared.before.moments, data.whole.problem.moments, compared.after
         genes = _markers(data, markers, gene_symbols)
         before = compared.before.matrix.take(genes, cells)
         depth = np.column_stack([of_genes.rows["sum"], of_genes.rows["nonzero"]])
-        alike = _states(data) if type_key is None else groups
+        alike = like_cells(data) if type_key is None else groups
         checks.tell(checks.about_groups(data, data.whole, type_key, _IF_TYPES_SPLIT))
 
         cycle_left, n_types = measures.CycleLeft(before, alike[cells], depth[cells]), types.max() + 1
@@ -121,11 +128,13 @@ def evaluate(
                 row["phase_left"] = measures.phase_left(before, values, groups[cells], phases[cells])
             return row
 
+        stage("measuring the markers")
         rows = [measure(first.squares, first.between(n_types), before)]
         for other in after:
             if other.source is not compared.before:
                 _check_scale(data, other)
             rows.append(measure(*other.sums_of_squares(n_types), other.matrix.take(genes, cells)))
+        stage("measuring the neighbours")
         in_graph = _graph_left(data, after, genes, alike, depth)
     if np.isnan(rows[0]["cycle_left"]):
         warn(
@@ -144,14 +153,6 @@ def _check_scale(data: inputs.Input, other: inputs.Values) -> None:
             f"{other.layer!r} and {data.values.name} seem to be on different scales, so the ratios mean "
             "little. Compare log-normalised values from before scaling, and name the input with `layer=`."
         )
-
-
-def _states(data: inputs.Input) -> Array:
-    """Group like cells of each species, on the uncorrected values."""
-    states = np.zeros(data.values.matrix.shape[0], np.intp)
-    for part in data.by_species:
-        states[part.cells] = states.max() + 1 + assign_states(part.problem, np.random.default_rng(0))
-    return states
 
 
 def _graph_left(

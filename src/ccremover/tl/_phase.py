@@ -4,11 +4,11 @@ import numpy as np
 from anndata import AnnData
 from scanpy import logging as log
 
-from .._front import access, inputs, phases
+from .._front import access, accessors, inputs, phases
 from .._front.flags import DEFAULT_FLAG
-from .._front.options import check_choice, get_rng, storable_seed
+from .._front.options import get_rng, storable_seed
 from .._front.settings import working
-from .._types import Seed
+from .._types import Accessor, Seed
 
 
 def phase(
@@ -22,11 +22,12 @@ def phase(
     progress: bool | None = None,
     rng: Seed = 0,
     copy: bool = False,
+    use: Accessor = None,
 ) -> AnnData | None:
     """Find which cells divide, and where in the cycle each one is.
 
     It needs no labels, no earlier fit and no control genes. Cells at rest are called G1, and so are all cells if
-    nothing divides. The input may be dense, sparse, backed or a Dask array, and is read three times.
+    nothing divides. The input may be dense, sparse, backed or a Dask array, and is read three or four times.
     :doc:`/phases` explains how to read the result.
 
     Parameters
@@ -46,11 +47,13 @@ def phase(
     key_added
         The start of the names of the slots to write. Slots that this function did not write are never replaced.
     progress
-        Whether to show a progress bar. By default, one appears after two seconds.
+        Whether to show a progress bar. By default, one appears after two seconds in a terminal or a notebook.
     rng
         A seed or a generator, for the test and for the cells that a large input is learned on.
     copy
         Return a copy instead of writing to `adata`.
+    use
+        scanpy 1.13's spelling of `layer`, such as `A.layers["lognorm"]` or `"layers.lognorm"`.
 
     Returns
     -------
@@ -82,8 +85,7 @@ def phase(
     {'G1'}
     """
     access.check_writable(adata, copy=copy)
-    check_choice("progress", progress, (True, False, None))
-    generator = get_rng(rng)
+    layer, generator = accessors.layer_of(use, layer), get_rng(rng)
     phases.check_output(adata, key_added)
     values = inputs.Values.read(adata, layer, inputs.read_batches(adata, batch_key))
     data = inputs.resolve(values, flag, gene_symbols=gene_symbols)

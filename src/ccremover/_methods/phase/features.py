@@ -20,14 +20,18 @@ N_TRUSTED = 200
 N_PATCHES, PATCH_BLUR = 8, 0.6
 # Beyond so many, a score must stand above the noise.
 USUAL_SCORES = 40
-MAX_OWN_BATCHES = 32
+MAX_OWN_BATCHES, MAX_GUARDS = 32, 16
 # A feature with less than this spread, beside the plane's 1, is left out: so are those of states that do not divide.
 MIN_SPREAD = 0.03
 
 
 @dataclass(frozen=True)
 class Features:
-    """Turns projected z-scores into the cells' scores. The first `n_plain` are the plane itself."""
+    """Turns projected z-scores into the cells' scores. The first `n_plain` are the plane itself.
+
+    The last `n_guards` are no scores, but the main differences between the states. Scores that were learned on a
+    sample follow those a little by chance, and can be freed of them once all cells are read.
+    """
 
     states: States
     weights: Array
@@ -36,6 +40,7 @@ class Features:
     own_batches: Array
     mix: Array
     n_plain: int
+    n_guards: int = 0
 
     @property
     def projection(self) -> Array:
@@ -92,7 +97,21 @@ def learn_features(sample: Sample, states: States, kept: Array, most: int, rng: 
     by_chance = within.variance * emphasis**2 * np.sum(root**4)
     edge = np.sqrt(by_chance.sum()) + np.sqrt(len(squares) * (by_chance @ by_chance) / by_chance.sum())
     mix = np.hstack([plain, others @ best])[:, : min(most, max(USUAL_SCORES, 2 + np.sum(squares > edge**2)))]
-    return replace(features, mix=np.vstack([mix, -cleaning @ mix]), n_plain=min(plain.shape[1], most))
+    mix, guards = np.vstack([mix, -cleaning @ mix]), np.zeros((members.shape[1], 0))
+    if len(members) < sample.n_cells:
+        guards = _main_differences(spared[:, : members.shape[1]], states.groups.centers)
+    of_members = np.pad(guards, ((candidates.shape[1], spared.shape[1] - len(guards)), (0, 0)))
+    return replace(
+        features, mix=np.hstack([mix, of_members]), n_plain=min(plain.shape[1], most), n_guards=guards.shape[1]
+    )
+
+
+def _main_differences(members: Array, centers: Array) -> Array:
+    """Return the orthonormal mixes of the memberships in which the states' centres differ most."""
+    white = whitener(members, 1e-3)
+    return np.asarray(
+        white @ np.linalg.svd((members @ white).T @ members @ centers, full_matrices=False)[0][:, :MAX_GUARDS]
+    )
 
 
 def _plane_weights(sample: Sample, within: Within) -> Array:

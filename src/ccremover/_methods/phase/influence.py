@@ -21,6 +21,8 @@ RIDGE = 3
 MIN_STRENGTH = 0.15
 # The conditions for a driven group, in the order in which docs/cycle_model.md gives them.
 MIN_CELLS, APART, SORTED, LOST, OTHER_PHASE, OF_DISTANCE = 10, 0.2, 0.05, 0.05, 0.25, 2 / 3
+# In a smaller group, neighbours share a phase more by chance.
+ENOUGH_CELLS = 100
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ def measure(embedding: Array, rich: Array, phases: Array, features: Array, group
     before = purity(near) if rich is embedding else np.minimum(purity(near), purity(neighbors(rich)))
     most = np.minimum((sizes - 1) / near.shape[1], 1)
     driven = (sizes >= MIN_CELLS) & (before - share >= APART * (most - share))
-    driven &= np.bincount(groups, excess) / sizes >= SORTED
+    driven &= np.bincount(groups, excess) / sizes >= SORTED * np.sqrt(np.maximum(ENOUGH_CELLS / sizes, 1))
     driven &= before - purity(neighbors(free)) >= LOST * (before - share)
     for group in np.flatnonzero(driven):
         driven[group] = _differs_by_cycle(groups == group, rich, free, phases)

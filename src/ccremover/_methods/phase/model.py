@@ -6,15 +6,18 @@ import numpy as np
 
 from ..._linalg import dense
 from ..._linalg.blocks import Block
+from ..._runtime.progress import stage
 from ..._types import Array
 from ..measures import within_groups
 from ..problem import Problem
 from .algebra import slopes
 from .dial import REST_ANGLE, Dial, Reading
+from .drawing import MIN_MARKERS, count_markers, take
 from .plane import Plane, learn_plane
 from .presence import evidence
 from .rest import Cells, find_rest
-from .sample import MIN_MARKERS, Sample, Scaling, count_markers, take
+from .sample import Sample, enriched
+from .scaling import Scaling
 from .states import find_states
 from .sweep import read_all, sweep
 
@@ -64,7 +67,8 @@ class Placement:
 
 def learn_locator(problem: Problem, sample: Sample) -> Locator:
     """Find the plane, the resting cells in it, and how the others are spread round it."""
-    plane = learn_plane(sample)
+    stage("learning the cycle")
+    plane = learn_plane(sample := enriched(sample))
     cells, scaling = Cells(*plane.place(sample.z), sample.weights, sample.batches), sample.scaling[sample.flagged]
     batch_means = (scaling.means - problem.moments.mean[scaling.genes]) / scaling.scale @ plane.weights
     return Locator(plane, Dial.learn(find_rest(cells, batch_means, plane.typical_noise), cells), scaling)

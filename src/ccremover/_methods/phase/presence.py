@@ -1,12 +1,14 @@
 """Test whether any cells divide, by whether the markers of each phase rise and fall together."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
 from ..._linalg import dense
 from ..._types import Array
 from ..measures import within_groups
-from .sample import Sample
+from .sample import Sample, outliers
 
 N_DRAWS = 4000
 CONTROLS_PER_MARKER = 3
@@ -30,13 +32,22 @@ def evidence(sample: Sample, rng: np.random.Generator) -> float:
     Cell types move markers up or down at random, so flipping signs gives their null, with no need of control genes.
     Sets of control genes, where there are enough, give that of whatever moves all genes of like expression.
     """
+    t = _evidence(sample, rng, [slice(None)])
+    if not sample.for_rare:
+        return t
+    # Among many resting cells, a few that divide are lost. Each phase's markers are also judged in the cells that
+    # stand out in the other's, since cells that were chosen on the markers themselves would agree by that alone.
+    return max(t, _evidence(sample, rng, list(outliers(sample)[1].T[::-1])) - 1)
+
+
+def _evidence(sample: Sample, rng: np.random.Generator, cells: Sequence[Array | slice]) -> float:
+    """Judge both phases in the same cells, or each in its own."""
     is_marker = sample.is_marker
     genes = np.concatenate([np.flatnonzero(is_marker), np.flatnonzero(sample.matched)])
-    covariance, m = dense.cross_products(beyond_depth(sample, genes)), int(is_marker.sum())
-    np.fill_diagonal(covariance, 0)
+    z, m = beyond_depth(sample, genes), int(is_marker.sum())
+    covariance = np.array([dense.cross_products(z[rows]) for rows in cells]) * (1 - np.eye(len(genes)))
     phase = sample.markers[is_marker].argmax(axis=1)
-    same = phase[:, None] == phase
-    within = covariance[:m, :m] * same
+    within = np.where(phase == 0, covariance[0, :m, :m], covariance[-1, :m, :m]) * (phase[:, None] == phase)
     signs = rng.choice([-1.0, 1.0], (N_DRAWS, m))
     total, spread = within.sum(), np.sqrt(2 * np.sum(within**2)) + 1e-300
     # With few markers, many draws flip none against the others. Those do not count against them.

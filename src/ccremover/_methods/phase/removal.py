@@ -13,10 +13,11 @@ from ..method import Method, near_miss
 from ..problem import Options, Problem, Round
 from ..result import Result, signs, statistics
 from .dial import Reading
+from .drawing import MIN_MARKERS, count_markers, take
 from .features import learn_features
 from .model import learn_locator
 from .presence import agreement, evidence
-from .sample import MIN_MARKERS, count_markers, take
+from .sample import enriched
 from .states import find_states
 from .sweep import sweep
 
@@ -47,7 +48,8 @@ def fit(problem: Problem, options: Options, rng: np.random.Generator) -> Result:
             '`ccr.annotation.mark_cell_cycle_genes`, or for any other gene set use `method="contrast"`.'
         )
     sample = take(problem, rng)
-    t, carriers = evidence(sample, rng), float(agreement(sample).max()) ** 2
+    t, rich = evidence(sample, rng), enriched(sample)
+    carriers = float(agreement(rich).max()) ** 2
     if problem.free_cells < MANY_CELLS and carriers < min(options.cutoff**2, problem.free_cells / 8):
         t = min(t, np.sqrt(carriers))
     names, features, locator = ["S", "G2M"], None, None
@@ -55,11 +57,11 @@ def fit(problem: Problem, options: Options, rng: np.random.Generator) -> Result:
         locator = learn_locator(problem, sample) if options.keep_cycling else None
         kept = _kept(locator.read(sample.z, sample.batches) if locator else None, len(sample.z))
         most = min(options.n_comps, 2 + int(carriers / 2))
-        features = learn_features(sample, find_states(sample, rng), kept, most, rng)
+        features = learn_features(rich, find_states(sample, rng), kept, most, rng)
         names = (["S-G2M"] if locator else names)[: features.n_plain]
-        names += [f"CC{i + 1}" for i in range(len(names), features.mix.shape[1])]
+        names += [f"CC{i + 1}" for i in range(len(names), features.mix.shape[1] - features.n_guards)]
     projection, scaling = features.projection if features else sample.markers, sample.scaling
-    del sample  # Its memory is needed for the scores of all cells.
+    del sample, rich  # Their memory is needed for the scores of all cells.
 
     def score(block: Block, batches: Array) -> Array:
         projected = scaling.times(block, batches, projection)
@@ -67,16 +69,25 @@ def fit(problem: Problem, options: Options, rng: np.random.Generator) -> Result:
             return projected
         return features(projected, batches, _kept(locator(block, batches) if locator else None, len(batches)))
 
-    scores, loadings, gram = sweep(problem, score, len(names))
-    # Gram and Schmidt's order keeps the plane first. The ridge is for markers that vary as one.
-    mix = np.linalg.inv(np.linalg.cholesky(gram + 1e-12 * np.trace(gram) * np.eye(len(names)))).T
+    k, n_guards = len(names), features.n_guards if features else 0
+    scores, loadings, gram = sweep(problem, score, k + n_guards)
+    # Gram and Schmidt's order puts the guards first, and then the plane. The ridge is for markers that vary as one.
+    order = np.roll(np.arange(len(gram)), n_guards)
+    root = np.linalg.cholesky(gram[np.ix_(order, order)] + 1e-12 * np.trace(gram) * np.eye(len(gram)))
+    mix = np.linalg.inv(root).T[np.argsort(order), n_guards:]
     mix *= np.where([name.startswith("CC") for name in names], signs(problem, problem.correlations(loadings @ mix)), 1)
-    for rows in row_slices(*scores.shape):
-        scores[rows] = scores[rows] @ mix
-    loadings, n_removed = loadings @ mix, len(names) if found else 0
+    scores, loadings, n_removed = _mixed_in_place(scores, mix), loadings @ mix, k if found else 0
     tested = Round(loadings, np.full(len(names), t), np.full(len(names), found))
     stats = statistics(problem, [tested], loadings[:, :n_removed])
     return Result(scores[:, :n_removed], loadings[:, :n_removed], names[:n_removed], stats, converged=True)
+
+
+def _mixed_in_place(scores: Array, mix: Array) -> Array:
+    """Return `scores @ mix` in the memory of the scores, which can be most of what there is."""
+    out = scores.reshape(-1)[: len(scores) * mix.shape[1]].reshape(len(scores), -1)
+    for rows in row_slices(*scores.shape):
+        out[rows] = scores[rows] @ mix
+    return out
 
 
 def audit(_: Problem, options: Options, result: Result) -> Iterator[Finding]:

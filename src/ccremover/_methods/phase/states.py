@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._linalg import dense
 from ..._linalg.dense import whitener
+from ..._runtime.progress import stage
 from ..._types import Array
 from .algebra import SoftGroups, products, slopes
 from .sample import Sample
@@ -69,6 +70,7 @@ class Within:
 
 def find_states(sample: Sample, rng: np.random.Generator) -> States:
     """Group the cells on the variable control genes, and then again on all genes that prove not to be periodic."""
+    stage("grouping like cells")
     weights = marker_weights(sample)
     scores = sample.score(weights)
     k = max(min(len(scores) // CELLS_PER_STATE, USUAL_STATES), min(sample.n_cells // CELLS_PER_FURTHER, MAX_STATES), 1)

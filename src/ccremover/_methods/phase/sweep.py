@@ -7,6 +7,7 @@ import numpy as np
 from ..._linalg.blocks import Block, transposed_product
 from ..._linalg.centered import Design
 from ..._linalg.matrix import Partial, row_slices
+from ..._runtime.progress import stage
 from ..._types import Array
 from ..problem import Problem
 
@@ -19,6 +20,7 @@ VALUES_PER_CELL = 2000
 
 def read_all(problem: Problem, read: Reader) -> Array:
     """Call `read(block, batches)` on all cells."""
+    stage("placing all cells")
     return np.asarray(problem.data.matrix.reduce(_read_only, read, problem.moments.groups).rows)
 
 
@@ -27,6 +29,7 @@ def sweep(problem: Problem, read: Reader, width: int) -> tuple[Array, Array, Arr
 
     Returns all its columns, and the products of the centred ones with the genes and with one another.
     """
+    stage("scoring all cells")
     moments, p = problem.moments, problem.data.matrix.shape[1]
     dtype = np.float32 if moments.n * width > MANY_VALUES else np.float64
     totals, rows = problem.data.matrix.reduce(_read, (read, width, dtype), problem.data.design)

@@ -1,0 +1,226 @@
+"""Embeddings of the cells before and after a correction."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+from matplotlib.axes import Axes
+from scanpy import logging as log
+
+from .._errors import MissingError, listing
+from .._front import access, embeddings, phases
+from .._front.comparison import Comparison, correction_names
+from .._front.options import check_integer
+from .._front.selection import some_cells
+from .._front.settings import working
+from .._front.slots import DEFAULT_KEY
+from .._runtime.progress import stage
+from .._types import Array
+from . import _style as style
+from ._labels import Labels
+from ._scatter import Scatter, check_size, read_colors, read_shapes
+from ._style import Panels
+
+MAX_EMBEDDED, N_COMPONENTS = 10_000, 30
+COMPUTED = {"pca": "PC", "X_pca": "PC", "umap": "UMAP", "X_umap": "UMAP"}
+
+
+def before_after(
+    adata: AnnData,
+    groupby: str | None = None,
+    *,
+    corrected: str | Sequence[str] = DEFAULT_KEY,
+    layer: str | None = None,
+    n_comps: int = N_COMPONENTS,
+    size: float | Array | None = None,
+    palette: Any = None,
+    progress: bool | None = None,
+    ax: Panels | None = None,
+    show: bool | None = None,
+    **kwargs: Any,
+) -> list[Axes] | None:
+    """Plot a UMAP before and after the correction, coloured by phase and by cluster.
+
+    After a good correction the phases are mixed within each cell type, and the types are still apart. Each UMAP is
+    made here, from at most 10,000 random cells and the highly variable genes, or else the 2,000 of most variance.
+
+    Parameters
+    ----------
+    adata
+        A fitted object. It is not changed. Without the results of :func:`~ccremover.tl.phase`, phases are found here.
+    groupby
+        A column of `adata.obs` with your own clusters or cell types. By default the cells of each panel are clustered
+        here with Leiden, which needs the package `igraph`.
+    corrected
+        One or more fits or corrected layers, of any tool.
+    layer
+        The uncorrected values. By default the layer that was fitted, or else `X`.
+    n_comps
+        The number of principal components on which neighbours are found.
+    size
+        The size of the points, as in scanpy.
+    palette
+        The clusters' colours, as in scanpy: a colour map's name, a list or a mapping.
+    progress
+        Whether to show a progress bar. By default, one appears after two seconds in a terminal or a notebook.
+    ax
+        The axes to draw in: two rows, of one for the uncorrected values and one for each correction.
+    show
+        Whether to show the figure. By default, `scanpy.settings.autoshow` decides.
+    **kwargs
+        Further arguments of :func:`scanpy.pl.embedding`, such as `cmap`, `vmax` or `legend_loc`.
+
+    Returns
+    -------
+    The axes row by row, unless the figure is shown.
+    """
+    compared, cells = Comparison.read(adata, corrected, layer), some_cells(adata.n_obs, MAX_EMBEDDED)
+    n_comps, titles = check_integer("n_comps", n_comps, 2, 500), style.titles(compared.names)
+    groups = None if groupby is None else Labels.read(adata, groupby, "groupby", palette)
+    check_size(adata, size)
+    with working("before and after", progress):
+        by_phase = Labels.of_phases(phases.stored_or_found(compared.resolved, adata))
+        graphs = [_umap(points) for points in _components(compared, cells, n_comps)]
+        if groups is None and not find_spec("igraph"):
+            log.warning("clusters are not shown: install the package igraph, or name your own in `groupby`")
+        clusters = [groups or _leiden(graph, cells, palette) for graph in graphs]
+    rows = [Scatter(labels, cells, size, kwargs) for labels in (by_phase, groups)]
+    axes = style.panels(ax, 2 * len(titles), (3.3, 3.1), n_columns=len(titles), extra=max(row.width for row in rows))
+    own = kwargs if groups else {"legend_loc": "on data", "legend_fontsize": 9, "legend_fontoutline": 2} | kwargs
+    for top, bottom, title, graph, labels in zip(axes, axes[len(titles) :], titles, graphs, clusters, strict=False):
+        rows[0].draw(top, graph.obsm["umap"])
+        Scatter(labels, cells, size, own).draw(bottom, graph.obsm["umap"])
+        top.set(title=title)
+        bottom.set(xlabel="UMAP1", title=f"{len(labels.names)} Leiden clusters" if labels and not groups else "")
+    for row, scatter in enumerate(rows):
+        axes[row * len(titles)].set(ylabel="UMAP2")
+        scatter.explain(axes[(row + 1) * len(titles) - 1])
+    return style.finish(axes, show)
+
+
+def embedding(
+    adata: AnnData,
+    color: str | Sequence[str] | None = None,
+    *,
+    shape: str | None = None,
+    basis: str | Sequence[str] = "pca",
+    corrected: str | Sequence[str] = DEFAULT_KEY,
+    layer: str | None = None,
+    gene_symbols: str | None = None,
+    size: float | Array | None = None,
+    palette: Any = None,
+    progress: bool | None = None,
+    ax: Panels | None = None,
+    show: bool | None = None,
+    **kwargs: Any,
+) -> list[Axes] | None:
+    """Plot an embedding of the cells before and after the correction, as in the paper's Figure 1.
+
+    In tissue the first two principal components are cell types, and look the same before and after. To see whether the
+    cycle is gone, use `basis="umap"` or :func:`~ccremover.pl.before_after`.
+
+    Parameters
+    ----------
+    adata
+        A fitted object. It is not changed.
+    color
+        A column of `adata.obs` or a gene, or a list of them. Groups get the colours that scanpy gives them.
+        Each gets a row. A gene is shown with each panel's own values, on one scale.
+    shape
+        A column of `adata.obs` to show by marker shape.
+    basis
+        `"pca"` or `"umap"`, also spelled `"X_pca"` or `"X_umap"`. A stored embedding shows only one state of the data,
+        so these are computed for each panel, on at most 10,000 random cells and on the highly variable genes, or else
+        the 2,000 of most variance. To show your own embeddings of all cells, list a key of `adata.obsm` for each panel.
+    corrected
+        One or more fits or corrected layers, of any tool.
+    layer
+        The uncorrected values. By default the layer that was fitted, or else `X`.
+    gene_symbols
+        A column of `adata.var` with the genes' names.
+    size
+        The size of the points, as in scanpy.
+    palette
+        The groups' colours, as in scanpy: a colour map's name, a list or a mapping.
+    progress
+        Whether to show a progress bar. By default, one appears after two seconds in a terminal or a notebook.
+    ax
+        The axes to draw in: for each colour, one for the uncorrected values and one for each correction.
+    show
+        Whether to show the figure. By default, `scanpy.settings.autoshow` decides.
+    **kwargs
+        Further arguments of :func:`scanpy.pl.embedding`, such as `cmap`, `vmax` or `legend_loc`.
+
+    Returns
+    -------
+    The axes row by row, unless the figure is shown.
+    """
+    access.check_adata(adata)
+    titles, shapes = style.titles(correction_names(corrected)), read_shapes(adata, shape)
+    compared = cache(lambda: Comparison.read(adata, corrected, layer))
+    check_size(adata, size)
+    with working("embedding", progress):
+        colors = read_colors(adata, color, lambda: compared().sources, gene_symbols, palette)
+        cells, points, prefixes = _embeddings(adata, basis, len(titles), compared)
+    rows = [Scatter(color, cells, size, kwargs, shapes) for color in colors]
+    n_columns = len(titles) if len(rows) > 1 else 5
+    axes = style.panels(ax, len(rows) * len(titles), (3.2, 3.3), n_columns=n_columns, extra=max(r.width for r in rows))
+    for i, panel in enumerate(axes):
+        row, column = divmod(i, len(titles))
+        rows[row].draw(panel, points[column], column)
+        panel.set(title=titles[column], xlabel=f"{prefixes[column]}1", ylabel=f"{prefixes[column]}2")
+        if column == len(titles) - 1:
+            rows[row].explain(panel)
+    return style.finish(axes, show)
+
+
+def _embeddings(
+    adata: AnnData, basis: str | Sequence[str], n: int, compared: Callable[[], Comparison]
+) -> tuple[Array, list[Array], list[str]]:
+    """Return the cells shown, and each panel's points and name of axes."""
+    if isinstance(basis, str) and basis in COMPUTED:
+        cells, is_pca = some_cells(adata.n_obs, MAX_EMBEDDED), COMPUTED[basis] == "PC"
+        points = _components(compared(), cells, 2 if is_pca else N_COMPONENTS)
+        return cells, points if is_pca else [_umap(xy).obsm["umap"] for xy in points], [COMPUTED[basis]] * n
+    if isinstance(basis, str) or len(basis) != n or not all(name in adata.obsm for name in basis):
+        raise MissingError(
+            f"`basis` must be one of 'pca', 'umap', or name {n} keys of adata.obsm, one for each panel. The keys are: "
+            f"{listing(adata.obsm)}."
+        )
+    prefixes = [style.literal(f"{name.removeprefix('X_')} ") for name in basis]
+    return np.ones(adata.n_obs, bool), [np.asarray(adata.obsm[name])[:, :2] for name in basis], prefixes
+
+
+def _components(compared: Comparison, cells: Array, n_comps: int) -> list[Array]:
+    genes = embeddings.variable_genes(compared.before)
+    return [embeddings.components(source.matrix.take(genes, cells, np.float32), n_comps) for source in compared.sources]
+
+
+def _umap(points: Array) -> AnnData:
+    """Return an object with the neighbour graph and `obsm["umap"]`."""
+    stage("making a UMAP")
+    graph = AnnData(obs=pd.DataFrame(index=np.arange(len(points)).astype(str)), obsm={"points": points})
+    with warnings.catch_warnings():
+        for kind in (
+            FutureWarning,
+            DeprecationWarning,
+        ):  # These arguments are spelled so in every scanpy that we serve.
+            warnings.simplefilter("ignore", kind)
+        sc.pp.neighbors(graph, use_rep="points", transformer="sklearn")
+        sc.tl.umap(graph, min_dist=1, spread=2, key_added="umap")  # Loose, so that the inside of a cluster shows.
+    return graph
+
+
+def _leiden(graph: AnnData, cells: Array, palette: Any) -> Labels | None:
+    if not find_spec("igraph"):
+        return None
+    sc.tl.leiden(graph, flavor="igraph", n_iterations=2)
+    found, codes = graph.obs["leiden"].cat, np.full(len(cells), -1)
+    codes[cells] = found.codes
+    return Labels.of("cluster", pd.Categorical.from_codes(codes, found.categories), palette=palette)
