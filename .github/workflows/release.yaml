@@ -17,7 +17,7 @@ jobs:
     permissions:
       id-token: write # Trusted publishing, so that no token is stored.
     steps:
-      - uses: actions/download-artifact@v4
+      - uses: actions/download-artifact@v7
         with:
           name: dist
           path: dist
