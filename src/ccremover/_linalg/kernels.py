@@ -100,7 +100,8 @@ def add_pairs(indptr: Array, indices: Array, data: Array, out: Array) -> None:
     ends = np.zeros(len(out) + 1, np.uint64)
     for p in range(indptr[0], indptr[-1]):
         ends[indices[p] + 1] += 1
-    ends, spans = np.cumsum(ends), np.empty((indptr[-1] - indptr[0], 2), np.uint64)
+    ends[:] = np.cumsum(ends)
+    spans = np.empty((indptr[-1] - indptr[0], 2), np.uint64)
     for i in range(len(indptr) - 1):
         for p in range(indptr[i], indptr[i + 1]):
             spans[ends[indices[p]], 0], spans[ends[indices[p]], 1] = p, indptr[i + 1]
