@@ -23,12 +23,12 @@ def _row_of_each(indptr: Array) -> Array:
 
 def add_product(indptr: Array, indices: Array, data: Array, w: Array, t: Array, _: Any) -> None:
     """`t += X @ w`."""
-    t += as_scipy(indptr, indices, data, len(w)) @ w
+    t += as_scipy(indptr, indices, data, len(w)) @ w.astype(np.float64)  # SciPy's single running sum would lose digits.
 
 
 def add_transposed(indptr: Array, indices: Array, data: Array, t: Array, y: Array, _: Any) -> None:
     """`y += X.T @ t`."""
-    y += as_scipy(indptr, indices, data, len(y)).T @ t
+    y += as_scipy(indptr, indices, data, len(y)).T @ t.astype(np.float64)
 
 
 def add_pairs(indptr: Array, indices: Array, data: Array, out: Array) -> None:
