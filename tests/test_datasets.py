@@ -5,7 +5,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
 import pytest
-from helpers import dense, dummies, explained, log_normalized, lognorm_counts
+from helpers import dense, dummies, explained, load, log_normalized, lognorm_counts
 
 import ccremover as ccr
 from ccremover.datasets import _fetch
@@ -19,6 +19,10 @@ for plate, gene in [("p1", "B"), ("p2", "C"), ("p3", "D")]:
     labels = '"cell_line_demuxlet","demuxlet_cls"\n"p1_A1","H838","SNG"\n"p1_A2","A549","DBL"\n'
     FILES[f"sc_celseq2_5cl_{plate}.count.csv.gz"] = gzip.compress(counts.encode())
     FILES[f"sc_celseq2_5cl_{plate}.metadata.csv.gz"] = gzip.compress(labels.encode())
+for library, least in {"P9A": 900, "P11A": 700, "P11B": 800, "P12A": 800}.items():
+    rare = int(library in {"P9A", "P12A"})
+    counts = f"barcode\tNA\tRare\tTop2a\nbcA\t{least - rare - 1}\t{rare}\t1\nbcB\t{least - 2}\t1\t0\n"
+    FILES[f"{library}.counts.tsv.gz"] = gzip.compress(counts.encode())
 
 
 class Mirror(BaseHTTPRequestHandler):
@@ -66,6 +70,14 @@ def test_plates_are_joined_without_doublets(mirror):
     assert adata.obs["plate"].tolist() == ["p1", "p2", "p3"]
 
 
+def test_progenitors_are_cut_to_cells_and_to_genes_that_are_seen(mirror):
+    adata = ccr.datasets.progenitors()
+    assert adata.obs_names.tolist() == ["P9A_bcA", "P11A_bcA", "P11B_bcA", "P12A_bcA"]
+    assert adata.to_df().to_dict("list") == {"NA": [898, 699, 799, 798], "Top2a": [1, 1, 1, 1]}
+    assert adata.obs["gate"].tolist() == ["P9", "P11", "P11", "P12"]
+    assert adata.obs["library"].tolist() == ["P9A", "P11A", "P11B", "P12A"]
+
+
 @pytest.mark.parametrize(("fault", "cause"), [("wrong", "SHA-256"), ("dropped", "Error"), ("missing", "HTTPError")])
 def test_a_failed_download_leaves_nothing_and_can_be_repeated(mirror, tmp_path, fault, cause):
     mirror.faults = [fault] * 3
@@ -99,7 +111,8 @@ def test_offline_says_which_file_to_put_where(mirror, tmp_path):
 
 
 def test_the_real_files(data_dir, downloads):
-    registry = [line.split("\t") for line in (data_dir / "downloads" / "registry.tsv").read_text().splitlines()[1:]]
+    tables = ((data_dir / "downloads" / name).read_text() for name in ("registry.tsv", "progenitors.tsv"))
+    registry = [line.split("\t") for table in tables for line in table.splitlines()[1:]]
     assert sorted(registry) == sorted([name, digest, _fetch.address(name)] for name, digest in _fetch.SHA256.items())
     helpers, lines = ccr.datasets.t_helper(), log_normalized(ccr.datasets.lung_lines())
     assert (helpers.shape, lines.shape) == ((81, 7073), (571, 12653))
@@ -107,6 +120,13 @@ def test_the_real_files(data_dir, downloads):
     assert gata3[is_high].mean() > gata3[~is_high].mean()
     by_line, by_plate = (explained(dummies(lines.obs[key]), lines.X) for key in ("cell_line", "plate"))
     assert by_line > 0.1 * lines.n_obs * dense(lines.X).var(axis=0).sum() > by_plate
+
+
+def test_the_real_progenitors(data_dir, downloads):
+    adata, expected = ccr.datasets.progenitors(), load(data_dir / "extra" / "hpc_spring.h5ad")
+    assert (adata.X != expected.X).nnz == 0
+    assert adata.var_names.equals(expected.var_names)
+    assert adata.obs.astype(str).equals(expected.obs[["gate", "library"]].astype(str))
 
 
 def test_the_papers_simulation_has_its_variances():

@@ -19,6 +19,11 @@ RETRIES = 1
 
 _T_HELPER = "https://raw.githubusercontent.com/RGLab/BNCResponse/6e35a49bcf5d6cab2f6dd10e2885166104329da4/data/"
 _LUNG = "https://raw.githubusercontent.com/LuyiTian/sc_mixology/7d00ffb0bd043467f365a9358d7312f294f13c9f/data/csv/"
+_PROGENITORS = (
+    "https://raw.githubusercontent.com/AllonKleinLab/SPRING_dev/aa52c405b6f15efd53c66f6856799dfe46e72d01/"
+    "data_prep/raw_counts/"
+)
+_BY_PREFIX = {"T_cell": _T_HELPER, "sc_celseq2": _LUNG, "P": _PROGENITORS}
 SHA256 = {
     "T_cell_uncorrected.csv": "602443b761b2a89db83482d596b38a93151b1f03163581764c6217ab176ff34f",
     "T_cell_cluster.csv": "177e10d3a85ff106323836714f14ea49db6d6809779173d87a4bf02c0f706647",
@@ -28,12 +33,16 @@ SHA256 = {
     "sc_celseq2_5cl_p2.metadata.csv.gz": "06d2f3b9fd646b4a3c1e6d1af7205c7eec1017bfab9a4c68853f9a3fc97be836",
     "sc_celseq2_5cl_p3.count.csv.gz": "e535abac653a5a3ee44eff88345db2315693732f679156ab20ee924b21bced9a",
     "sc_celseq2_5cl_p3.metadata.csv.gz": "c373869c9d3bbca9dc7773a8b8ef65e6035c939d45b18cb410fede526770eadb",
+    "P9A.counts.tsv.gz": "47eb7a6a5bad52aa35fd98b385d0beb27b5f5ce1d3b2f5e79aeafd438cb0f0e9",
+    "P11A.counts.tsv.gz": "460db0d063376c09ec7675c54ea98cde569792ff73bb8601b77903b68174d54b",
+    "P11B.counts.tsv.gz": "a7ee4d06246ad3171063874d282907e8f0d3ff3c86c4ddac6fc9ffec223dae25",
+    "P12A.counts.tsv.gz": "e60353864e4cf16aa4bc7e39ba5e20933aa1ff1b4d3e46eb5c550a77e8bcf968",
 }
 
 
 def address(name: str) -> str:
     """Return the pinned public address of a file."""
-    return (_T_HELPER if name.startswith("T_cell") else _LUNG) + name
+    return next(folder for prefix, folder in _BY_PREFIX.items() if name.startswith(prefix)) + name
 
 
 def _download(url: str, target: str, _: object, *, sha256: str) -> None:

@@ -1,5 +1,8 @@
 """Public data sets."""
 
+import gzip
+from itertools import islice
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -7,6 +10,11 @@ from anndata import AnnData
 from scipy import sparse
 
 from ._fetch import fetch
+
+# The fewest counts that a cell of each library must have, as in the source's own notebook.
+_MIN_COUNTS = {"P9A": 900, "P11A": 700, "P11B": 800, "P12A": 800}
+_MIN_CELLS = 3
+_ROWS_AT_ONCE = 100
 
 
 def t_helper() -> AnnData:
@@ -53,3 +61,36 @@ def lung_lines() -> AnnData:
     adata = ad.concat(plates)
     adata.obs = adata.obs.astype("category")
     return adata
+
+
+def progenitors() -> AnnData:
+    """Fetch 5,049 mouse blood progenitors from three sorting gates, whose clusters the cycle splits (11 MB).
+
+    The cells are the example data of github.com/AllonKleinLab/SPRING_dev. That repository states no licence, names no
+    paper, and does not define the gates. Each gate has its own libraries, so a gate cannot be told from a batch.
+    Barcodes with few counts are dropped, and so are genes seen in fewer than 3 cells.
+    See :doc:`/datasets` for the cache and mirrors.
+
+    Returns
+    -------
+    Raw UMI counts under gene symbols, still to be normalised, with `obs["gate"]` and `obs["library"]`.
+    """
+    adata = ad.concat([_read_library(library) for library in _MIN_COUNTS])
+    adata.obs = adata.obs.astype("category")
+    return adata[:, adata.X.getnnz(axis=0) >= _MIN_CELLS].copy()
+
+
+def _read_library(library: str) -> AnnData:
+    """Read a table of barcodes x genes a few rows at a time, since it is wide and nearly all zeros."""
+    barcodes = []
+    blocks = []
+    with gzip.open(fetch(f"{library}.counts.tsv.gz"), "rt", encoding="utf-8") as file:
+        genes = file.readline().rstrip("\n").split("\t")[1:]
+        while rows := [line.partition("\t") for line in islice(file, _ROWS_AT_ONCE)]:
+            barcodes += [f"{library}_{barcode}" for barcode, _, _ in rows]
+            counts = np.loadtxt([numbers for _, _, numbers in rows], np.int32, delimiter="\t", ndmin=2)
+            blocks.append(sparse.csr_matrix(counts, dtype=np.float32))
+    x = sparse.vstack(blocks, format="csr")
+    obs = pd.DataFrame({"gate": library[:-1], "library": library}, index=barcodes)
+    is_cell = np.asarray(x.sum(axis=1)).ravel() >= _MIN_COUNTS[library]
+    return AnnData(x[is_cell], obs=obs[is_cell], var=pd.DataFrame(index=genes))
