@@ -79,3 +79,16 @@ def problem_of(adata, batch_key=None):
     values = inputs.Values.read(adata, None, inputs.read_batches(adata, batch_key))
     problem = inputs.resolve(values, "cell_cycle").whole.problem
     return problem, take(problem, np.random.default_rng(0))
+
+
+@cache
+def cycle_in_all_genes(n_cells=400):
+    """Three types whose cycle reaches the control genes too, so that the published method works. Do not write to it."""
+    is_marker = (genes()["cell_cycle_phase"] != "").to_numpy()
+    amplitudes = np.where(genes()["cell_cycle"], 0.375, 0.15) * ~is_marker
+    effects = np.random.default_rng(5).normal(0, amplitudes, (2, N_GENES))
+
+    def factors(obs):
+        return np.exp(np.c_[np.cos(obs["angle"]), np.sin(obs["angle"])] @ effects)
+
+    return tissue({"loop": n_cells}, factors=factors, n_types=3)

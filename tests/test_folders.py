@@ -154,7 +154,11 @@ def test_counts_in_a_file_are_refused_before_anything_is_written(counts, tmp_pat
 
 @pytest.mark.parametrize(
     ("flags", "words"),
-    [(["--keep-cycling"], "For --keep-cycling, use --method phase"), (["--cutoff", "999"], "use --method phase")],
+    [
+        (["--method", "paper", "--keep-cycling"], "For --keep-cycling, use --method phase"),
+        (["--method", "paper", "--cutoff", "999"], "use --method phase"),
+        (["--method", "paper"], "Use --method phase instead"),
+    ],
 )
 def test_advice_names_flags(counts, tmp_path, capsys, flags, words):
     source = save(log_normalized(counts.copy()), tmp_path / "in.h5ad")

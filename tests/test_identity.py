@@ -10,6 +10,7 @@ from planted import HISTONES, controls, genes, raised, tissue
 
 import ccremover as ccr
 from ccremover._methods.phase import removal
+from ccremover._methods.table import METHODS
 
 CELLS = {"G0": 900, "loop": 600}
 OWN, OF_HISTONES = controls(40, 100), genes().index.get_indexer(HISTONES)
@@ -92,23 +93,26 @@ def test_seeds_agree_when_each_learns_on_other_cells(monkeypatch):
 
 def test_the_fit_warns_of_a_moved_identity_and_names_its_genes(monkeypatch):
     adata = tissue(CELLS, n_types=3, factors=lambda obs: raised(obs["type"] == "1", OWN, 40))
-    harmed, review = ((adata.obs["type"] == "1") & adata.obs["phase"].isin(["S", "G2M"])).to_numpy(), removal.review
+    harmed = ((adata.obs["type"] == "1") & adata.obs["phase"].isin(["S", "G2M"])).to_numpy()
 
     def with_harm(*arguments):
-        *first, result, options = arguments
+        result = removal.fit(*arguments)
         scores, loadings = np.c_[result.scores, harmed], np.c_[result.loadings, 2 * np.isin(range(adata.n_vars), OWN)]
-        return review(*first, replace(result, scores=scores, loadings=loadings), options)
+        return replace(result, scores=scores, loadings=loadings, names=[*result.names, "harm"])
 
-    monkeypatch.setattr(removal, "review", with_harm)
-    with pytest.warns(ccr.CcremoverWarning, match="changed what kind of cell") as caught:
+    monkeypatch.setitem(METHODS, "phase", replace(removal.METHOD, fit=with_harm))
+    with pytest.warns(ccr.CcremoverWarning, match="changed the identity.*correct that lineage by itself") as caught:
         removed(adata)
     assert sum(f"'{name}'" in str(caught[0].message) for name in adata.var_names[OWN]) == 5
 
 
 def test_the_fit_warns_of_dividing_cells_that_it_leaves_apart():
-    with pytest.warns(ccr.CcremoverWarning, match="still lie apart") as caught:
+    with pytest.warns(ccr.CcremoverWarning) as caught:
         adata = removed(cycling(1500), n_comps=1)
-    assert sum(f"'{name}'" in str(caught[0].message) for name in adata.var_names[adata.var["periodic"]]) == 5
+    cycle_left, island = (str(warning.message) for warning in caught)
+    assert "of the cell cycle in the neighbour graph" in cycle_left
+    assert "still lie apart" in island
+    assert sum(f"'{name}'" in island for name in adata.var_names[adata.var["periodic"]]) == 5
 
 
 def swapped(adata, cells):

@@ -229,7 +229,7 @@ def test_values_that_are_not_finite(adata, form, value, method):
 
 
 BAD_OPTIONS = [
-    ({"method": "fast"}, "`method` must be one of 'paper', 'contrast'"),
+    ({"method": "fast"}, "`method` must be one of 'auto', 'paper', 'contrast'"),
     ({"layer": "log"}, "no layer 'log'. The layers are: 'counts'"),
     ({"flag": "cc"}, "no column 'cc'.*'cell_cycle', 'none', 'all'"),
     ({"flag": "none"}, "no flagged genes"),

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import dask
 import dask.array as da
@@ -52,9 +53,13 @@ def test_damaged_and_repeated_indices():
 
 @pytest.mark.parametrize("method", ["paper", "contrast", "phase"])
 def test_a_fit_is_the_same_either_way(method, monkeypatch):
-    plain = fitted(cycling(500), method=method)
+    def fit():
+        with pytest.warns(ccr.CcremoverWarning, match="paper method left") if method == "paper" else nullcontext():
+            return fitted(cycling(500), method=method)
+
+    plain = fit()
     monkeypatch.setattr(blocks, "SMALL", 0)
-    assert_same_fit(fitted(cycling(500), method=method), plain, atol=1e-3 if method == "phase" else 2e-5)
+    assert_same_fit(fit(), plain, atol=1e-3 if method == "phase" else 2e-5)
 
 
 @pytest.mark.parametrize("setting", ["NUMBA_DISABLE_JIT", "small"])

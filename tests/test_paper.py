@@ -138,4 +138,4 @@ def test_more_rounds_are_not_advised_where_types_may_be_gone():
     with pytest.warns(ccr.CcremoverWarning) as caught:
         fitted(adata, max_iter=1)
     first, second = (str(warning.message) for warning in caught)
-    assert ("Do not remove more" in first, "raise" in first, "may be gone" in second) == (True, False, True)
+    assert ("Do not remove more" in second, "raise" in second, "may be gone" in first) == (True, False, True)

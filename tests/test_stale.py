@@ -99,12 +99,12 @@ def test_a_layer_in_another_precision_is_no_change():
 
 def test_an_earlier_pca_is_pointed_out(adata):
     with logged("warning") as messages:
-        ccr.pp.remove_cell_cycle(adata)
+        ccr.pp.remove_cell_cycle(adata, method="paper")
         assert not messages
         sc.pp.pca(adata, 5)
-        ccr.pp.remove_cell_cycle(adata)
+        ccr.pp.remove_cell_cycle(adata, method="paper")
         ccr.pp.pca(adata, 5)
-        ccr.pp.remove_cell_cycle(adata, key_added="other")
+        ccr.pp.remove_cell_cycle(adata, method="paper", key_added="other")
     assert "still holds the cycle. Run `ccr.pp.pca(adata)`" in messages[0]
     assert "does not reflect it. Run `ccr.pp.pca(adata, key='other')`" in messages[1]
 

@@ -54,8 +54,12 @@ def _parser() -> argparse.ArgumentParser:
     genes.add_argument("--gene-symbols", metavar="COLUMN", help="the var column that holds the gene names")
     genes.add_argument("--mask-var", metavar="COLUMN", help="fit only on the genes of this boolean var column")
     test = run.add_argument_group("method")
-    test.add_argument("--method", choices=["paper", "contrast", "phase"], help="default: paper; we recommend phase")
-    test.add_argument("--keep-cycling", action="store_true", help="keep dividing cells apart from resting ones (phase)")
+    test.add_argument(
+        "--method",
+        choices=["auto", "paper", "contrast", "phase"],
+        help="default: auto, which is paper unless its result is shown to be wrong, and then phase",
+    )
+    test.add_argument("--keep-cycling", action="store_true", help="keep dividing cells apart (means --method phase)")
     test.add_argument("--batch-key", metavar="COLUMN", help="fit within the batches of this obs column")
     test.add_argument("--cutoff", type=float, metavar="T", help="remove components from this t on (default: 3)")
     test.add_argument("--n-boot", type=int, metavar="N", help="resamples for the test (default: 200)")

@@ -23,9 +23,12 @@ from .._runtime.memory import require_memory
 from .._types import Array
 from . import access, flags, mixtures
 from .flags import Annotation
+from .selection import gene_labels
 
 # A user's markers are the usual ones if this share of them is.
 USUAL_MARKERS = 0.9
+# A set of genes stands for the cycle if this share of it are markers, or if it holds this share of the markers.
+MOST = 2 / 3
 _MEMOS: dict[int, Memo] = {}
 
 
@@ -109,13 +112,23 @@ class Input:
         ]
         return sorted(parts, key=lambda part: -part.cells.sum())
 
+    @cached_property
+    def flags_are_cycle(self) -> bool:
+        """Whether the flagged genes stand for the cell cycle. A set for another effect can hold a few markers too."""
+        n_markers = np.count_nonzero(self.annotation.phases != "")
+        if n_markers >= MOST * np.count_nonzero(self.annotation.flags):
+            return True
+        of_columns = (np.count_nonzero(flags.phases_of(genes) != "") for _, genes, _ in self.names)
+        n_bundled = next((count for count in of_columns if count), 0)
+        return bool(n_markers >= MOST * n_bundled)
+
     def _part(self, cells: Array, features: Array, species: str | None = None) -> Part:
         matrix, moments = self.values.matrix, self.values.moments
         if not (cells.all() and features.all()):
             matrix = Submatrix(matrix, cells, features)
             moments = Moments(matrix, np.unique(moments.groups[cells], return_inverse=True)[1])
         usable, flagged = self.usable[features] & (moments.norm > 0), self.annotation.flags[features]
-        names = np.asarray(self.values.adata.var_names, dtype=object)[features]
+        names = gene_labels(self.values.adata, self.names.symbols)[features]
         data, phases = Centered.of(matrix, moments), self.annotation.phases[features]
 
         def known() -> Known:

@@ -1,6 +1,6 @@
 """Place the cells of an input in the cycle, and tell the user how far to trust that."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 from anndata import AnnData
@@ -11,6 +11,7 @@ from .._methods.cycle.learning import MIN_MARKERS, Learned, learn
 from .._methods.cycle.model import is_dividing
 from .._methods.cycle.placement import Placement, nearest_kinds, place
 from .._methods.cycle.sample import Sample, take
+from .._methods.cycle.sample_fit import SampleFit
 from .._methods.findings import Finding
 from .._methods.scales import looks_unlogged
 from .._types import Array
@@ -82,11 +83,16 @@ def _about_calls(learned: Learned, places: Array) -> Iterator[Finding]:
         )
 
 
-def like_cells(data: Input) -> Array:
+def sample_fits(data: Input) -> list[SampleFit]:
+    """Return one for each species, on the cells that the default seed draws."""
+    return [SampleFit(part.problem, np.random.default_rng(0)) for part in data.by_species]
+
+
+def like_cells(data: Input, fits: Sequence[SampleFit]) -> Array:
     """Give each cell the number of a group of like cells of its species. The groups do not follow the cycle."""
     kinds = np.zeros(data.values.matrix.shape[0], np.intp)
-    for part in data.by_species:
-        kinds[part.cells] = kinds.max() + 1 + nearest_kinds(part.problem, np.random.default_rng(0))
+    for part, fit in zip(data.by_species, fits, strict=True):
+        kinds[part.cells] = kinds.max() + 1 + nearest_kinds(fit)
     return kinds
 
 

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._errors import MissingError, listing
+from .._errors import CcremoverError, MissingError, listing
 from .._types import Array
-from .access import get_column
+from .access import get_column, get_labels
+
+MAX_GROUPS = 1000
 
 
 def some_cells(n_cells: int, most: int) -> Array:
@@ -23,6 +25,19 @@ def some_of_each(groups: Array, most: Array | int) -> Array:
     rank = np.empty(len(groups), np.intp)
     rank[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
     return np.asarray(rank < np.broadcast_to(most, groups.max() + 1)[groups])
+
+
+def read_groups(adata: AnnData, groupby: str | None) -> tuple[Array, pd.Index]:
+    """Return each cell's group, and the groups' names. Unlabelled cells come last, in a group without a name."""
+    if groupby is None:
+        return np.zeros(adata.n_obs, np.intp), pd.Index(["all"])
+    codes, labels = get_labels(adata, groupby, "groupby")
+    if not 0 < (n := len(labels)) <= min(MAX_GROUPS, adata.n_obs // 2):
+        raise CcremoverError(
+            f"adata.obs[{groupby!r}] has {n:,} different labels for {adata.n_obs:,} cells. `groupby` must name a "
+            f"column of clusters or cell types, and of {MAX_GROUPS:,} at most."
+        )
+    return np.where(codes < 0, n, codes), labels.rename(groupby)
 
 
 def gene_labels(adata: AnnData, gene_symbols: str | None) -> Array:

@@ -71,14 +71,14 @@ def write(
     result: Result,
     moments: Moments,
     params: dict[str, Any],
-    provenance: Mapping[str, Any],
+    entries: Mapping[str, Any],
     corrected: Any,
 ) -> None:
-    """Replace all our slots."""
+    """Replace all our slots. `entries` go into the record as they are."""
     record = {
         "stats": pd.DataFrame(result.stats),
         "params": {name: value for name, value in params.items() if value is not None},
-        "provenance": dict(provenance),
+        **entries,
         "converged": result.converged,
         "format_version": FORMAT_VERSION,
         "score_names": ",".join(result.names),

@@ -14,6 +14,7 @@ from .._linalg.svd import Lanczos, Weighting
 from .._runtime.memory import require_memory
 from .._runtime.threads import thread_map
 from .._types import Array
+from .assess.assessment import Assessment
 from .findings import Finding
 from .markers import stray_genes
 from .matching import Matching
@@ -190,7 +191,7 @@ def _spare_identity(cycle: Directions, basis: Directions, problem: Problem) -> D
     return (cycle - basis @ spared).orthonormal()
 
 
-def audit(problem: Problem, options: Options, result: Result) -> Iterator[Finding]:
+def audit(problem: Problem, options: Options, result: Result, _: Assessment) -> Iterator[Finding]:
     """Say when control genes could not be matched, when nothing was found, and when something else was."""
     if not problem.matching.matched:
         yield Finding(
@@ -210,4 +211,10 @@ def audit(problem: Problem, options: Options, result: Result) -> Iterator[Findin
         )
 
 
-METHOD = Method(fit, default_n_comps, audit, matches_expression=True)
+METHOD = Method(
+    "contrast",
+    lambda shared, options, rng: fit(shared.problem, options, rng),
+    default_n_comps,
+    audit,
+    matches_expression=True,
+)

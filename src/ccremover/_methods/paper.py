@@ -16,6 +16,8 @@ from .._linalg.svd import Lanczos, Weighting
 from .._runtime.memory import require_memory
 from .._runtime.threads import thread_map
 from .._types import Array
+from .assess.assessment import Assessment
+from .cycle.presence import CUTOFF
 from .findings import Finding
 from .method import Method, near_miss
 from .problem import Options, Problem, Round, Selection
@@ -137,11 +139,13 @@ class _Resampled:
         return np.asarray(self._moments[replicates].take(entries, axis=1) - shift[:, :, None] * shift[:, None, :])
 
 
-def audit(_: Problem, options: Options, result: Result) -> Iterator[Finding]:
+def audit(_: Problem, options: Options, result: Result, assessment: Assessment) -> Iterator[Finding]:
     """Say when the published test did harm or found nothing."""
     stats = result.stats
     doubtful = stats["removed"] & (stats["enrichment"] < LOW_ENRICHMENT)
-    if not result.names:
+    if not result.names and assessment.cells_divide is False:
+        yield Finding(f"no cells were found to divide, and nothing was removed: {near_miss(result, options)}", "notice")
+    elif not result.names and (assessment.cells_divide is None or options.cutoff > CUTOFF):
         yield Finding(
             f"Nothing was removed: {near_miss(result, options)}. The published test misses the cycle when it is not a "
             'principal axis of the control genes, as in mixed tissue. If these cells cycle, use `method="phase"`, or '
@@ -158,4 +162,10 @@ def audit(_: Problem, options: Options, result: Result) -> Iterator[Finding]:
         )
 
 
-METHOD = Method(fit, lambda _: N_COMPS, audit, matches_expression=False)
+METHOD = Method(
+    "paper",
+    lambda shared, options, rng: fit(shared.problem, options, rng),
+    lambda _: N_COMPS,
+    audit,
+    matches_expression=False,
+)

@@ -29,6 +29,7 @@ class Result:
     stats: dict[str, Array]
     converged: bool
     findings: Sequence[Finding] = ()  # What only the fit itself could see.
+    weights: Array | None = None  # Genes x r, if the scores are the centred values times these.
 
 
 def finish(problem: Problem, selection: Selection, *, orient: bool) -> Result:
@@ -38,9 +39,10 @@ def finish(problem: Problem, selection: Selection, *, orient: bool) -> Result:
         raise CcremoverError("The control genes all vary alike, so there is no component to test. Pass all genes.")
     (n, p), r = problem.data.matrix.shape, len(selection.directions)
     scores, loadings = np.zeros((n, 0)), np.zeros((p, 0))
+    weights = selection.directions.weights
     names = [f"CC{i + 1}" for i in range(r)]
     if r:
-        scores, loadings = problem.data.project(selection.directions.weights)
+        scores, loadings = problem.data.project(weights)
         loadings[problem.moments.norm == 0] = 0
         mix = whitening(scores.T @ scores)
         correlations = problem.correlations(loadings @ mix)
@@ -48,7 +50,9 @@ def finish(problem: Problem, selection: Selection, *, orient: bool) -> Result:
         if orient and (circle := _toward_markers(correlations @ turn, problem.phases[problem.used])) is not None:
             turn, names[:2] = turn @ circle, ["S", "G2M"]
         scores, loadings = scores @ (mix @ turn), loadings @ (mix @ turn)
-    return Result(scores, loadings, names, statistics(problem, selection.rounds, loadings), selection.converged)
+        weights = weights @ (mix @ turn)
+    stats = statistics(problem, selection.rounds, loadings)
+    return Result(scores, loadings, names, stats, selection.converged, weights=weights)
 
 
 def signs(problem: Problem, correlations: Array) -> Array:

@@ -3,4 +3,4 @@
 from . import contrast, paper
 from .phase import removal
 
-METHODS = {"paper": paper.METHOD, "contrast": contrast.METHOD, "phase": removal.METHOD}
+METHODS = {method.name: method for method in (paper.METHOD, contrast.METHOD, removal.METHOD)}

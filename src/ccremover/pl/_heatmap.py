@@ -114,7 +114,7 @@ def _find_phases(compared: Comparison, gene_symbols: str | None, groups: Labels 
     alike = groups.codes if groups else np.zeros(adata.n_obs, np.intp)
     if data is not None and placing.has_markers(data):
         placed = placing.stored_or_found(lambda: data, adata)
-        alike = alike if groups else placing.like_cells(data)
+        alike = alike if groups else placing.like_cells(data, placing.sample_fits(data))
     return placed if placed and placed.has_cycle else None, alike
 
 

@@ -32,6 +32,15 @@ def column_of(fit: Fit, argument: str, component: int | str, *, at_least: int = 
     """Return the column of a removed component. The first numbers are valid even if it has none."""
     if not isinstance(component, str):
         return check_integer(argument, component, 1, max(len(fit.names), at_least)) - 1
-    if fit.names and component not in fit.names:
-        raise MissingError(f"`{argument}`: no component is called {component!r}. Choose from: {listing(fit.names)}.")
-    return fit.names.index(component) if fit.names else 0
+    if not fit.names:
+        return 0
+    for names in (fit.names, _numbered(fit.names)):
+        if component in names:
+            return names.index(component)
+    raise MissingError(f"`{argument}`: no component is called {component!r}. Choose from: {listing(fit.names)}.")
+
+
+def _numbered(names: list[str]) -> list[str]:
+    """Return the published method's names for the columns, which a program may use whichever method `auto` took."""
+    prefixes = [name[: name.rfind(" ") + 1] for name in names]  # The species, if there are several.
+    return [f"{prefix}CC{prefixes[: i + 1].count(prefix)}" for i, prefix in enumerate(prefixes)]

@@ -1,9 +1,12 @@
 """Remove the cell cycle: check the arguments, run a method, write the slots."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import asdict
 from typing import Literal
 
+import numpy as np
+import pandas as pd
 from anndata import AnnData
 from scanpy import logging as log
 
@@ -15,11 +18,14 @@ from .._front.options import check_choice, check_integer, check_positive, get_rn
 from .._front.provenance import provenance
 from .._front.settings import working
 from .._linalg.corrected import corrected_array, require_room
-from .._methods.problem import Options
+from .._methods import auto
+from .._methods.assess.check import Check
+from .._methods.cycle.sample_fit import SampleFit
+from .._methods.method import Request
 from .._methods.table import METHODS
 from .._runtime.progress import stage
 from .._types import Accessor, Array, Seed
-from ._join import join
+from ._join import join, join_stats
 
 MIN_BOOT, MAX_BOOT, MAX_COMPS, MAX_ITER = 10, 10_000, 200, 100
 _IF_BATCHES_SPLIT = (
@@ -31,7 +37,7 @@ _IF_BATCHES_SPLIT = (
 def remove_cell_cycle(
     adata: AnnData,
     *,
-    method: Literal["paper", "contrast", "phase"] = "paper",
+    method: Literal["auto", "paper", "contrast", "phase"] = "auto",
     keep_cycling: bool = False,
     flag: str = DEFAULT_FLAG,
     layer: str | None = None,
@@ -63,11 +69,13 @@ def remove_cell_cycle(
     adata
         Cells by genes, log-normalised, and best with all genes.
     method
-        `"phase"`, which we recommend, removes what a cell's place in the cycle predicts, and needs markers of S and
-        G2/M. `"contrast"` removes whatever any set of flagged genes shares. Both are this package's own. `"paper"` is
-        the published test of Barron and Li 2016. See :doc:`/methods`.
+        `"auto"` runs `"paper"`, the published test of Barron and Li 2016, and checks the result. If that is shown to
+        be wrong, as on most droplet data, it uses `"phase"`. One line of the log says which it used, and why.
+        `"phase"` removes what a cell's place in the cycle predicts, and needs markers of S and G2/M. `"contrast"`
+        removes whatever any set of flagged genes shares. These two are this package's own. See :doc:`/workflow`.
     keep_cycling
-        With `"phase"`, remove the differences between S and G2/M, but keep dividing cells apart from resting ones.
+        Remove the differences between S and G2/M, but keep dividing cells apart from resting ones. Only `"phase"`
+        can, so with this `"auto"` means `"phase"`.
     flag
         A boolean column of `adata.var` that marks the genes of the effect to remove. The default column is made by
         :func:`~ccremover.annotation.mark_cell_cycle_genes` if it is absent.
@@ -84,15 +92,17 @@ def remove_cell_cycle(
         A column of `adata.obs`. The fit then sees only deviations from each batch's gene means, which stay as they are.
         Clusters that follow the cycle must not be named here.
     cutoff
-        How strong the evidence for the cycle must be, in standard errors above chance (the statistic t).
+        How strong the evidence for the cycle must be, in standard errors above chance (the statistic t). With auto, it
+        applies to both methods.
     n_boot
-        Bootstrap replicates (paper) or random gene sets (contrast), from 10 to 10,000. Not used by phase.
+        Bootstrap replicates (paper, also within auto) or random gene sets (contrast), from 10 to 10,000. Not used by
+        phase.
     n_comps
         Components tested in a round, up to 200. By default 10 (paper) or 30 (contrast, which takes
         at most a third of the number of cells, of flagged genes and of control genes). With phase, the most that are
-        removed: by default 2, and one more for every 50 cells, up to 100.
+        removed: by default 2, and one more for every 50 cells, up to 100. With auto, it applies to paper alone.
     max_iter
-        The most rounds of testing and removal, up to 100. Phase has one round.
+        The most rounds of testing and removal (paper, also within auto, and contrast), up to 100. Phase has one round.
     write_layer
         Whether to store the dense corrected values. Without them, use :func:`~ccremover.pp.pca` and
         :func:`~ccremover.get.corrected`.
@@ -118,6 +128,8 @@ def remove_cell_cycle(
         The genes' loadings.
     `uns[key_added]`
         `stats`, a table of the tested components, with `params`, `provenance`, `converged` and `format_version`.
+        `params["method"]` is the method that was used. With auto, `reason` says why, and `paper_stats` is the
+        published test's table.
 
     Examples
     --------
@@ -129,13 +141,13 @@ def remove_cell_cycle(
     [2, 3]
     """
     access.check_writable(adata, copy=copy)
-    check_choice("method", method, METHODS)
+    check_choice("method", method, ("auto", *METHODS))
     check_choice("write_layer", write_layer, (True, False))
     layer, mask_var = accessors.layer_of(use, layer), accessors.mask_of(mask, mask_var, None)
     key_added = accessors.key_of(out, "layers", key_added, slots.DEFAULT_KEY)
-    generator, chosen = get_rng(rng), METHODS[method]
+    generator = get_rng(rng)
     check_choice("keep_cycling", keep_cycling, (True, False))
-    if keep_cycling and not chosen.can_keep_cycling:
+    if keep_cycling and method != "auto" and not METHODS[method].can_keep_cycling:
         raise CcremoverError(
             f"The {method} method cannot tell dividing cells from resting ones. For `keep_cycling=True`, use "
             '`method="phase"`.'
@@ -154,34 +166,44 @@ def remove_cell_cycle(
         )
     data = inputs.resolve(values, flag, mask_var=mask_var, gene_symbols=gene_symbols)
 
+    request = Request(cutoff, n_boot, n_comps, max_iter, bool(keep_cycling))
+
     start = log.info(f"removing the cell cycle with the {method} method")
     with working("ccremover", progress):
-        parts, results = checks.parts_to_fit(data), []
-        options = [
-            Options(cutoff, n_boot, n_comps or chosen.default_n_comps(p.problem), max_iter, bool(keep_cycling))
-            for p in parts
-        ]
-        for part, own in zip(parts, options, strict=True):
-            moments = part.problem.moments
-            checks.tell(checks.about_values(moments, values.name, needs_means=chosen.matches_expression), part)
+        parts = checks.parts_to_fit(data)
+        needs_means = method != "auto" and METHODS[method].matches_expression
+        for part in parts:
+            checks.tell(checks.about_values(part.problem.moments, values.name, needs_means=needs_means), part)
             checks.tell(checks.about_size(data, part), part)
             checks.tell(checks.about_groups(data, part, batch_key, _IF_BATCHES_SPLIT), part)
-            stage("testing components")
-            result, findings = chosen.run(part.problem, own, generator)
-            checks.tell(findings, part)
-            results.append(result)
-        result = join(data, parts, results)
+        stage("testing components")
+        chosen, outcomes, reason, published = _fit(data, parts, method, request, generator)
+        result = join(data, parts, [outcome.result for outcome in outcomes])
+        if reason:
+            log.warning(f'used method="{chosen.name}"{"" if result.names else " and removed nothing"}: {reason}')
+        for part, outcome in zip(parts, outcomes, strict=True):
+            checks.tell(outcome.findings, part)
         corrected = corrected_array(values.matrix, result.scores, result.loadings) if write_layer else None
 
-    params = {"method": method, "flag": flag, "layer": layer, "batch_key": batch_key, **asdict(options[0])}
+    params = {
+        "method": chosen.name,
+        "flag": flag,
+        "layer": layer,
+        "batch_key": batch_key,
+        **asdict(outcomes[0].options),
+    }
     params["mask_var"] = mask_var if mask_var is None or isinstance(mask_var, str) else "<array>"
     params["keep_cycling"] = bool(keep_cycling) if chosen.can_keep_cycling else None
     params |= {"gene_symbols": gene_symbols, "rng": storable_seed(rng)}
-    about = provenance(data)
+    entries: dict[str, object] = {"provenance": provenance(data)}
+    if reason:
+        entries["reason"] = reason
+    if published:
+        entries["paper_stats"] = pd.DataFrame(join_stats(data, parts, [outcome.result for outcome in published]))
     adata = access.destination(adata, copy=copy)
     if not data.annotation.stored:
         data.annotation.write(adata, flag)
-    slots.write(adata, key_added, result, values.moments, params, about, corrected)
+    slots.write(adata, key_added, result, values.moments, params, entries, corrected)
     stats = result.stats
     log.info(
         f"    removed {len(result.names)} component(s), {stats['variance_ratio'][stats['removed']].sum():.1%} of the "
@@ -193,6 +215,20 @@ def remove_cell_cycle(
     if result.names and accessors.usual_pca(adata) in adata.obsm:
         _note_earlier_pca(adata, key_added)
     return adata if copy else None
+
+
+def _fit(
+    data: inputs.Input, parts: Sequence[inputs.Part], method: str, request: Request, rng: np.random.Generator
+) -> auto.Choice:
+    """Run a method on each species, and check its results."""
+    is_phase = method == "phase" or request.keep_cycling
+    # Every method is checked on the cells that `phase` would draw, and the check leaves the method's own draws alone.
+    sampling_rng = rng if is_phase else deepcopy(rng)
+    flags_are_cycle = is_phase or data.flags_are_cycle
+    of_parts = [Check(SampleFit(part.problem, sampling_rng), flags_are_cycle=flags_are_cycle) for part in parts]
+    if method == "auto":
+        return auto.run(of_parts, request, rng)
+    return auto.Choice(METHODS[method], [METHODS[method].run(check, request, rng) for check in of_parts], "", [])
 
 
 def _note_earlier_pca(adata: AnnData, key: str) -> None:

@@ -5,12 +5,12 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as log
 
-from .._errors import CcremoverError, listing
+from .._errors import listing
 from .._front import access, accessors, embeddings, inputs, phases, placing, slots
 from .._front.flags import DEFAULT_FLAG
 from .._front.normalizing import logged
 from .._front.phases import Phases
-from .._front.selection import some_of_each
+from .._front.selection import read_groups, some_of_each
 from .._front.settings import working
 from .._front.slots import Fit
 from .._methods.cycle import influence
@@ -18,7 +18,7 @@ from .._methods.cycle.frame import PHASES
 from .._runtime.progress import stage
 from .._types import Accessor, Array
 
-MAX_CELLS, MIN_PER_GROUP, MAX_GROUPS = 5000, 100, 1000
+MAX_CELLS, MIN_PER_GROUP = 5000, 100
 N_COMPONENTS = 30
 NOTABLE = 0.05
 NO_CYCLE = "No cells were found to divide, or too few, so there is no cell cycle to remove."
@@ -86,7 +86,7 @@ def diagnose(
     if (use_rep := accessors.embedding_of(use, use_rep)) is None:
         use_rep = accessors.usual_pca(adata)
     inputs.require_cells(adata)
-    groups, names = _read_groups(adata, groupby)
+    groups, names = read_groups(adata, groupby)
     sizes = np.bincount(groups)
     cells = some_of_each(
         groups, np.maximum(sizes * MAX_CELLS / adata.n_obs, min(MIN_PER_GROUP, MAX_CELLS / len(sizes)))
@@ -119,19 +119,6 @@ def diagnose(
     return table
 
 
-def _read_groups(adata: AnnData, groupby: str | None) -> tuple[Array, pd.Index]:
-    """Return each cell's group, and the groups' names. Unlabelled cells come last, in a group without a name."""
-    if groupby is None:
-        return np.zeros(adata.n_obs, np.intp), pd.Index(["all"])
-    codes, labels = access.get_labels(adata, groupby, "groupby")
-    if not 0 < (n := len(labels)) <= min(MAX_GROUPS, adata.n_obs // 2):
-        raise CcremoverError(
-            f"adata.obs[{groupby!r}] has {n:,} different labels for {adata.n_obs:,} cells. `groupby` must name a "
-            f"column of clusters or cell types, and of {MAX_GROUPS:,} at most."
-        )
-    return np.where(codes < 0, n, codes), labels.rename(groupby)
-
-
 def _own_pca(adata: AnnData, placed: Phases, cells: Array) -> Array:
     values = logged(inputs.Values.read(adata, placed.params.get("layer")))
     return embeddings.components(values.matrix.take(embeddings.variable_genes(values), cells, np.float32), N_COMPONENTS)
@@ -152,9 +139,11 @@ def _findings(table: pd.DataFrame, overall: float, use_rep: str, groupby: str | 
 
 def _advice(adata: AnnData, use_rep: str, *, matters: bool, groups_are_sound: bool) -> str:
     """End the sentence with what follows, given the fits that there are and whether the embedding is from one."""
-    if (key := embeddings.fit_behind(adata, use_rep)) is not None:
+    key = embeddings.fit_behind(adata, use_rep)
+    # A PCA of a fit that removed nothing is one of the uncorrected values.
+    if key is not None and (key not in adata.obsm or adata.obsm[key].shape[1]):
         if not matters:
-            return "so the correction has worked."
+            return "so little of it is left. `ccr.tl.evaluate` tells whether the cell types were kept."
         if slots.is_fit(adata, key) and Fit.read(adata, key).params.get("keep_cycling"):
             return "as is to be expected: with `keep_cycling=True`, dividing cells are kept apart on purpose."
         return "which is what the correction has left."

@@ -5,20 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scanpy import logging as log
 
 from .._errors import CcremoverError, warn
 from .._front import access, accessors, checks, inputs, slots
 from .._front.comparison import Comparison
 from .._front.flags import DEFAULT_FLAG
 from .._front.options import check_choice
-from .._front.placing import like_cells
+from .._front.placing import like_cells, sample_fits
 from .._front.selection import find_genes, some_cells
 from .._front.settings import working
 from .._methods import measures
+from .._methods.assess.check import Check
 from .._methods.scales import is_centered, is_scaled, looks_unlogged
 from .._runtime.progress import stage
 from .._types import Accessor, Array
 from ._measures import graph_left, identity_kept
+from ._verdict import verdict
 
 MAX_CELLS = 50_000
 MIN_MARKERS, MAX_MARKERS = 5, 500
@@ -90,8 +93,11 @@ def evaluate(
         How alike nearest neighbours are in the cycle, within types and beyond depth, as a share of that before. This
         is what clustering and UMAP see. Best is 0.
     `identity_kept`
-        How much dividing cells keep of the genes that tell their kind, in the group of them that keeps least. It needs
-        no labels. Best is 1. It is NaN if few cells divide, or if all cells are of one kind.
+        How much cells keep of the marker genes of their type, in the group of them that keeps least. It needs no
+        labels, and judges dividing cells apart from the others. Best is 1. It is NaN if all cells are of one type.
+
+    `attrs["verdict"]` has a line for each correction: how much of the cycle it left, whether it harmed identity and in
+    which genes, and what to do. It goes by the limits that `method="auto"` goes by.
 
     Examples
     --------
@@ -123,7 +129,8 @@ def evaluate(
         genes = _markers(data, markers, gene_symbols)
         before = compared.before.matrix.take(genes, cells)
         depth = np.column_stack([of_genes.rows["sum"], of_genes.rows["nonzero"]])
-        alike = like_cells(data) if type_key is None else groups
+        fits = sample_fits(data)
+        alike = like_cells(data, fits) if type_key is None else groups
         checks.tell(checks.about_groups(data, data.whole, type_key, _IF_TYPES_SPLIT))
 
         for other in after:
@@ -142,17 +149,22 @@ def evaluate(
             return table
 
         stage("measuring the neighbours")
-        further = {
-            "graph_left": graph_left(data, after, genes, alike, depth),
-            "identity_kept": identity_kept(data, after, groups if by_type else None),
-        }
+        of_species = [Check(fit) for fit in fits]
+        in_graph = graph_left(data, after, genes if markers is not None else _graph_markers(data, genes), alike, depth)
+        identity, worst_groups = identity_kept(data, of_species, after, groups if by_type else None)
+        further = {"graph_left": in_graph, "identity_kept": identity}
+        cells_divide = _cells_divide(data, of_species)
+        verdicts = "\n".join(
+            verdict(data, other, cells_divide, left, group)
+            for other, left, group in zip(after, in_graph.overall[1:], worst_groups, strict=True)
+        )
         if by_type:
             names = adata.obs[type_key].iloc[np.unique(groups, return_index=True)[1][: types.max() + 1]]
             tables = {
                 name: on_markers(types[cells] == code).assign(**{k: v.by_type[:, code] for k, v in further.items()})
                 for code, name in enumerate(names)
             }
-            return _by_type(tables, np.bincount(groups), str(type_key))
+            return _with_verdict(_by_type(tables, np.bincount(groups), str(type_key)), verdicts)
         table, n_types = on_markers(slice(None)), types.max() + 1
         sums = [(first.squares, first.between(n_types)), *(other.sums_of_squares(n_types) for other in after)]
     squares, between = (np.array(part) for part in zip(*sums, strict=True))
@@ -164,7 +176,19 @@ def evaluate(
             "The markers do not covary measurably before the correction, so `cycle_left` is NaN. Either these cells "
             "hardly cycle or there are too few of them. To measure on other genes, pass `markers=`."
         )
-    return table.assign(**{name: figures.overall for name, figures in further.items()})
+    return _with_verdict(table.assign(**{name: figures.overall for name, figures in further.items()}), verdicts)
+
+
+def _cells_divide(data: inputs.Input, of_species: Sequence[Check]) -> bool | None:
+    """Tell whether the cells of any species divide, or `None` if none can tell."""
+    answers = [check.cells_divide for check in of_species if check.cells_divide is not None]
+    return any(answers) if answers and data.flags_are_cycle else None
+
+
+def _with_verdict(table: pd.DataFrame, text: str) -> pd.DataFrame:
+    table.attrs["verdict"] = text
+    log.info(text)
+    return table
 
 
 def _shares(sums: Array) -> Array:
@@ -214,3 +238,9 @@ def _markers(data: inputs.Input, markers: Sequence[str] | None, gene_symbols: st
     if len(genes) < 2:
         raise CcremoverError("Fewer than 2 markers vary between cells. Name more with `markers=`, or flag more genes.")
     return genes[np.argsort(-moments.norm[genes], kind="stable")[:MAX_MARKERS]]
+
+
+def _graph_markers(data: inputs.Input, genes: Array) -> Array:
+    """Keep to the S and G2/M markers on a panel too. Two are enough for the graph, though not for `cycle_left`."""
+    own = genes[data.annotation.phases[genes] != ""]
+    return own if len(own) >= 2 and data.flags_are_cycle else genes

@@ -10,7 +10,8 @@ from .frame import REST_ANGLE
 from .kinds import kinds_of
 from .learning import Learned, marker_sets
 from .model import PLACE
-from .sample import FOR_KINDS, Sample, take
+from .sample import Sample
+from .sample_fit import SampleFit
 from .sweep import read_all
 from .table import tabulate
 from .within import slopes
@@ -61,12 +62,11 @@ def _fit_genes(problem: Problem, sample: Sample, places: Array) -> tuple[Array, 
     return peak, ((r2 - by_chance) / (1 - by_chance)).clip(0, 1)
 
 
-def nearest_kinds(problem: Problem, rng: np.random.Generator) -> Array:
+def nearest_kinds(fit: SampleFit) -> Array:
     """Return each cell's kind. Without markers or control genes, all are of one."""
-    markers = marker_sets(problem)
-    if not sum(map(len, markers)) or not problem.control.any():
+    problem = fit.problem
+    if not fit.has_markers or not problem.control.any():
         return np.zeros(problem.moments.n, np.intp)
-    table = tabulate(problem, take(problem, rng, FOR_KINDS), markers)
-    kinds, _ = kinds_of(problem, table)
-    project = table.projection(kinds.weights)
+    kinds, _ = fit.clusters
+    project = fit.table.projection(kinds.weights)
     return read_all(problem, lambda block, batches: kinds(project(block, batches)).argmax(axis=1))

@@ -51,6 +51,10 @@ class Sample:
         rates = self.rates[rows]
         return Sample(block, 1 / np.minimum(rates, 1), self.batches[rows], self.cells[rows], rates, self.luck[rows])
 
+    def uniform(self, n_total: int, factor: int) -> Array:
+        """Return the rows that make a simple random sample of the input, of about `factor * N_CELLS` cells."""
+        return np.flatnonzero(self.luck < factor * N_CELLS / n_total)
+
     @cached_property
     def identity(self) -> tuple[bytes, str]:
         """Differs between samples of one problem that hold other cells, or whose sums are rounded in another way."""

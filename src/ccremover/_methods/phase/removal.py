@@ -1,7 +1,7 @@
 """Learn the scores on a sample, and give every cell its scores and every gene its loadings in one pass."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,19 +9,19 @@ from ..._errors import CcremoverError
 from ..._linalg.blocks import Block
 from ..._linalg.matrix import row_slices
 from ..._types import Array
+from ..assess.assessment import Assessment
 from ..cycle.evidence import chi_squared
-from ..cycle.kinds import kinds_of
-from ..cycle.learning import MIN_MARKERS, Learned, describe_markers, learn, marker_sets
+from ..cycle.learning import MIN_MARKERS, Learned, describe_markers, marker_sets
 from ..cycle.model import Model
-from ..cycle.sample import FOR_KINDS, Sample, take
+from ..cycle.sample import Sample
+from ..cycle.sample_fit import SampleFit
 from ..cycle.sweep import sweep
-from ..cycle.table import Projection, Table, tabulate
+from ..cycle.table import Projection
 from ..findings import Finding
 from ..method import Method, near_miss
 from ..problem import Options, Problem, Round
 from ..result import Result, signs, statistics
 from .features import Features, learn_features
-from .review import review
 
 # Each score takes about one cell's worth of everything else with it.
 CELLS_PER_SCORE, MAX_SCORES = 50, 100
@@ -62,30 +62,25 @@ def default_n_comps(problem: Problem) -> int:
     return min(2 + problem.free_cells // CELLS_PER_SCORE, MAX_SCORES)
 
 
-def fit(problem: Problem, options: Options, rng: np.random.Generator) -> Result:
+def fit(shared: SampleFit, options: Options, _: np.random.Generator) -> Result:
     """Remove nothing unless the model that gives the phases finds cells that divide."""
-    markers = marker_sets(problem)
-    if not sum(map(len, markers)):
+    problem = shared.problem
+    if not shared.has_markers:
         raise CcremoverError(
             f'`method="phase"` needs {MIN_MARKERS} markers of S or of G2/M among the flagged genes that vary, and '
             f"there are {describe_markers(problem)}. Pass all genes, flagged by "
             '`ccr.annotation.mark_cell_cycle_genes`, or for any other gene set use `method="contrast"`.'
         )
-    sample = take(problem, rng, FOR_KINDS)
-    learned = learn(problem, part := sample.usual())
+    learned = shared.learned
     if learned.places is None or learned.t < options.cutoff:
-        return _nothing(problem, part, markers, learned)
-    table = tabulate(problem, sample, markers)
-    scorer, trust = _learn_scorer(problem, table, learned, options)
-    genes, variance = table.genes, table.variance
-    del sample, table  # Their memory is needed for the scores of all cells.
+        return _nothing(problem, shared.sample, marker_sets(problem), learned)
+    scorer, trust = _learn_scorer(shared, options)
+    shared.free_large_sample()
 
     scores, projections = _score_all(problem, scorer)
     loadings, k = projections * trust[:, None], len(scorer.names)
     stats = statistics(problem, [Round(loadings, np.full(k, learned.t), np.ones(k, bool))], loadings, projections)
-    result = Result(scores, loadings, scorer.names, stats, converged=True)
-    genes = genes[np.argsort(-variance, kind="stable")]
-    return replace(result, findings=review(problem, part, learned.places, genes, result, options))
+    return Result(scores, loadings, scorer.names, stats, converged=True)
 
 
 def _nothing(problem: Problem, sample: Sample, markers: list[Array], learned: Learned) -> Result:
@@ -99,11 +94,13 @@ def _nothing(problem: Problem, sample: Sample, markers: list[Array], learned: Le
     return Result(np.zeros((moments.n, 0)), loadings[:, :0], [], stats, converged=True, findings=findings)
 
 
-def _learn_scorer(problem: Problem, table: Table, learned: Learned, options: Options) -> tuple[Scorer, Array]:
+def _learn_scorer(shared: SampleFit, options: Options) -> tuple[Scorer, Array]:
     """Return the scorer, and for all genes how far each is shown to be periodic, from 0 to 1."""
-    sample, moments = table.sample, problem.moments
-    kinds, within = kinds_of(problem, table)
-    squares = chi_squared(moments, sample, within, table.score(kinds.weights[:, :2]))
+    table = shared.table
+    sample = shared.large_sample
+    learned = shared.learned
+    kinds, within = shared.clusters
+    squares = chi_squared(shared.problem.moments, sample, within, table.score(kinds.weights[:, :2]))
     trust = squares**2 / (squares**2 + HALF_TRUST**2)
     trust[table.genes[table.known]] = 1
 
@@ -135,12 +132,19 @@ def _mixed_in_place(scores: Array, mix: Array) -> Array:
     return out
 
 
-def audit(_: Problem, options: Options, result: Result) -> Iterator[Finding]:
-    """Pass on what the fit has found, and say when it removed nothing."""
+def audit(_: Problem, options: Options, result: Result, assessment: Assessment) -> Iterator[Finding]:
+    """Pass on what the fit has found, and say when it removed nothing or left dividing cells apart."""
     yield from result.findings
     if not result.names:
-        why = "" if result.findings else "no cells were found to divide, or too few, so "
+        why = "" if result.findings or assessment.cells_divide else "no cells were found to divide, or too few, so "
         yield Finding(f"{why}nothing was removed: {near_miss(result, options)}", "notice")
+    if island := assessment.island:
+        yield Finding(
+            f"About {island.n_cells:,.0f} dividing cells still lie apart from all cells that do not divide, mainly by "
+            f"{island.top_genes}. These genes follow the cycle, so the group may be no cell type. Do not name it as "
+            "one without other evidence, or add the genes to the markers with "
+            "`ccr.annotation.mark_cell_cycle_genes` and fit again."
+        )
 
 
-METHOD = Method(fit, default_n_comps, audit, matches_expression=False, can_keep_cycling=True)
+METHOD = Method("phase", fit, default_n_comps, audit, matches_expression=False, can_keep_cycling=True)

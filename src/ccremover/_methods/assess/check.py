@@ -1,0 +1,130 @@
+"""Measure corrections on the cells that `method="phase"` learns on, without another pass over the matrix."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._runtime.progress import stage
+from ..._types import Array
+from ..cycle.model import is_dividing
+from ..cycle.sample_fit import SampleFit
+from ..graph import CycleInGraph, Graph, held_out
+from .assessment import Assessment, CellGroup
+from .identity import Identity, Signature, retained
+from .islands import find_island
+from .settings import SETTINGS
+
+
+class Check:
+    """The uncorrected side of the check, which is computed once for all corrections, and only as far as needed."""
+
+    def __init__(self, fit: SampleFit, *, flags_are_cycle: bool = True) -> None:
+        self.fit = fit
+        # The check knows only the cell cycle, so it cannot judge the removal of another effect.
+        self.applies = flags_are_cycle and fit.has_markers
+        self._problem = fit.problem
+
+    @property
+    def cells_divide(self) -> bool | None:
+        """Whether cells are shown to divide, or `None` if there are too few markers, counts or cells to tell."""
+        if not self.applies or self.fit.learned.outcome == "unknown":
+            return None
+        return self.fit.learned.has_cycle
+
+    @cached_property
+    def dividing(self) -> Array:
+        """A mask of the sample's cells that are called S or G2/M."""
+        places = self.fit.learned.places
+        return np.zeros(len(self.fit.sample), bool) if places is None else is_dividing(places)
+
+    @cached_property
+    def _by_variance(self) -> Array:
+        used = self._problem.used
+        return np.asarray(used[np.argsort(-self._problem.moments.sd[used].astype(np.float32), kind="stable")])
+
+    @cached_property
+    def genes(self) -> Array:
+        """The genes of most variance, on which a correction is measured."""
+        return self._by_variance[: SETTINGS.n_genes]
+
+    @cached_property
+    def before(self) -> Array:
+        """The sample's uncorrected cells x `genes` values."""
+        return self.fit.sample.columns(self.genes)
+
+    @cached_property
+    def _depth(self) -> Array:
+        """Cells x 2: the summed expression, and the number of genes detected."""
+        rows = self._problem.moments.rows[self.fit.sample.cells]
+        return np.column_stack([rows["sum"], rows["nonzero"]])
+
+    @cached_property
+    def _not_cycle(self) -> Array:
+        """The columns of `before` that are neither flagged nor known to be periodic."""
+        return np.flatnonzero(~(self._problem.flagged | self._problem.known().periodic)[self.genes])
+
+    @cached_property
+    def identity(self) -> Identity:
+        """The finder of markers, which are numbered as columns of `_not_cycle`."""
+        cycle_scores, memberships = self.fit.states
+        batches = self.fit.sample.batches
+        large_batches = np.flatnonzero(np.bincount(batches) >= SETTINGS.min_cells)
+        strata = np.column_stack([memberships, batches[:, None] == large_batches])
+        return Identity(self.before.take(self._not_cycle, axis=1), cycle_scores, self._depth, strata, self.dividing)
+
+    @cached_property
+    def _signatures(self) -> list[Signature]:
+        return self.identity.of_clusters()
+
+    def groups(self, after: Array, signatures: list[Signature]) -> list[CellGroup]:
+        """Measure what each signature's cells keep of it, in corrected cells x `genes` values."""
+        kept = retained(after.take(self._not_cycle, axis=1), signatures)
+        return [self._described(cells, self._not_cycle[genes], share) for cells, genes, share in kept]
+
+    def worst_group(self, after: Array) -> CellGroup | None:
+        """Find the cluster that keeps least of its markers, unless no cluster is a distinct cell type."""
+        return min(self.groups(after, self._signatures), key=lambda group: group.share, default=None)
+
+    @cached_property
+    def _held_out(self) -> Array:
+        return held_out(self._by_variance[self._problem.markers[self._by_variance]])
+
+    def _within_batches(self, values: Array) -> Array:
+        """Subtract each batch's means from cells x `genes` values, as an integration would."""
+        means = self._problem.moments.group_means[:, self.genes].astype(np.float32)
+        return values if len(means) == 1 else np.asarray(values - means[self.fit.sample.batches])
+
+    def _graph(self, values: Array) -> Graph | None:
+        return Graph.of(values.compress(~np.isin(self.genes, self._held_out), axis=1))
+
+    @cached_property
+    def _cycle_in_graph(self) -> CycleInGraph:
+        sample = self.fit.sample
+        markers = sample.centered(sample.columns(self._held_out))
+        states = self.fit.states.memberships.argmax(axis=1)
+        phases = self._problem.phases[self._held_out]
+        return CycleInGraph(self._graph(self._within_batches(self.before)), markers, phases, states, self._depth)
+
+    def assess(self, scores: Array, loadings: Array, *, converged: bool, keep_cycling: bool = False) -> Assessment:
+        """Measure a fit by the sample's cells x r scores, and all genes x r loadings."""
+        assessment = Assessment(self.cells_divide, bool(scores.shape[1]), converged, spares_cycle=keep_cycling)
+        if not (assessment.cells_divide and assessment.removed_anything):
+            return assessment
+        stage("checking the result")
+        after = self.before - scores.astype(np.float32) @ loadings[self.genes].astype(np.float32).T
+        assessment = replace(assessment, worst_group=self.worst_group(after))
+        after = self._within_batches(after)
+        if keep_cycling or (graph := self._graph(after)) is None:
+            return assessment
+        return replace(assessment, graph_left=self._cycle_in_graph.left(graph), island=self._island(after, graph))
+
+    def _island(self, after: Array, graph: Graph) -> CellGroup | None:
+        before = self._within_batches(self.before)
+        island = find_island(before, after, graph, self.dividing, self.fit.states.cycle_scores)
+        return None if island is None else self._described(island.cells, island.genes)
+
+    def _described(self, cells: Array, columns: Array, share: float = np.nan) -> CellGroup:
+        """Turn rows and columns of `before` into the number of cells that they stand for, and the genes' names."""
+        names = self._problem.names[self.genes[columns]]
+        return CellGroup(float(self.fit.sample.weights[cells].sum()), list(names), share)

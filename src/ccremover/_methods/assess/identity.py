@@ -1,0 +1,102 @@
+"""How much groups of cells keep of the marker genes of their cell type."""
+
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.metrics import pairwise_distances_argmin
+
+from ..._types import Array
+from ..graph import embed
+from .clusters import cluster, split
+from .residuals import residualise
+from .settings import SETTINGS
+
+
+class Signature(NamedTuple):
+    """The markers of a group of cells."""
+
+    cells: Array  # Row numbers.
+    genes: Array  # Column numbers.
+    elevation: Array  # For each gene: the lower confidence bound of the group's mean, above the mean of all cells.
+    separation: float  # The markers' weighted elevation, over its standard deviation in the group.
+
+
+class Retention(NamedTuple):
+    """What a group of cells keeps of its signature."""
+
+    cells: Array  # Row numbers.
+    genes: Array  # Column numbers of the markers that lost any expression, with the greatest loss first.
+    share: float
+
+
+class Identity:
+    """Finds the markers of cell types in uncorrected values, apart from what the cycle and the depth explain."""
+
+    def __init__(self, before: Array, cycle_scores: Array, depth: Array, strata: Array, dividing: Array) -> None:
+        """Take cells x genes values, the arguments of `residualise`, and a mask of the dividing cells."""
+        self._dividing = dividing
+        self._centered = before - before.mean(axis=0)
+        self._residuals = residualise(self._centered, cycle_scores, depth, strata)
+        self._points = embed(self._residuals, n_steps=3)
+
+    def of_clusters(self) -> list[Signature]:
+        """Cluster the dividing cells and the others apart. Returns the signatures of those that are cell types."""
+        groups = [*cluster(self._points, self._dividing), *cluster(self._points, ~self._dividing)]
+        return [each for each in self._signatures(groups) if each.separation >= SETTINGS.min_separation]
+
+    def of_types(self, types: Array) -> list[Signature]:
+        """Return the signatures of each type's dividing cells, and of its other cells."""
+        return self._signatures(split(np.arange(len(types)), 2 * types + self._dividing))
+
+    def _signatures(self, groups: list[Array]) -> list[Signature]:
+        return [signature for cells in groups if (signature := self._signature(cells))]
+
+    def _signature(self, cells: Array) -> Signature | None:
+        residuals = self._residuals[cells]
+        uncorrected = self._centered[cells].mean(axis=0)
+        # A correction need not raise a gene in the cells where the cycle has lowered it.
+        elevation = np.minimum(residuals.mean(axis=0), uncorrected)
+        signature = _top_markers(cells, residuals, elevation)
+        if signature is None or signature.separation >= SETTINGS.lineage_separation:
+            return signature
+        if not self._dividing[cells[0]] or self._dividing.all() or not self._points.size:
+            return signature
+        # Lymphocytes grow when they divide, which raises many genes a little and can pass for a faint cell type. So a
+        # gene may fall to its level in the nearest cells that do not divide, but not far: they may be another lineage.
+        lowest = uncorrected - SETTINGS.max_growth * residuals.std(axis=0)
+        floor = np.maximum(self._in_nearest_non_dividing(cells), lowest)
+        return _top_markers(cells, residuals, np.minimum(elevation, floor))
+
+    def _in_nearest_non_dividing(self, cells: Array) -> Array:
+        """Return each gene's elevation in the non-dividing cells that are nearest to some cells."""
+        others = np.flatnonzero(~self._dividing)
+        nearest = others[pairwise_distances_argmin(self._points[cells], self._points[others])]
+        return np.asarray(self._centered[nearest].mean(axis=0))
+
+
+def _top_markers(cells: Array, residuals: Array, elevation: Array) -> Signature | None:
+    """Choose the genes of the highest elevation, of those in which a group's cells x genes residuals show it."""
+    error = residuals.std(axis=0) / np.sqrt(len(cells))
+    significant = np.flatnonzero(elevation > SETTINGS.min_marker_z * error)
+    genes = significant[np.argsort(-elevation[significant], kind="stable")[: SETTINGS.n_markers]]
+    if not len(genes):
+        return None
+    weights = elevation[genes].astype(np.float64)
+    separation = weights @ weights / ((residuals[:, genes] @ weights).std() + 1e-300)
+    return Signature(cells, genes, weights - SETTINGS.allowance_z * error[genes], float(separation))
+
+
+def retained(after: Array, signatures: list[Signature]) -> list[Retention]:
+    """Measure each signature in cells x genes corrected values.
+
+    The share is 1 less the length of the markers' losses, over the length of their elevations. Unlike a mean, a
+    length shows the loss of a few genes among many. A gain in one marker does not make up for a loss in another.
+    """
+    mean = after.mean(axis=0)
+    groups = []
+    for cells, genes, elevation, _ in signatures:
+        left = after[np.ix_(cells, genes)].mean(axis=0) - mean[genes]
+        loss = np.maximum(elevation - left, 0)
+        by_loss = np.argsort(-loss, kind="stable")[: np.count_nonzero(loss)]
+        groups.append(Retention(cells, genes[by_loss], float(1 - np.linalg.norm(loss) / np.linalg.norm(elevation))))
+    return groups
