@@ -1,5 +1,6 @@
-"""Get values from a stored fit."""
+"""Get values from a stored correction."""
 
+from ._changed import changed_genes
 from ._corrected import corrected
 
-__all__ = ["corrected"]
+__all__ = ["changed_genes", "corrected"]
