@@ -71,6 +71,25 @@ def scorecard(arguments):
         print_table(column, [*rows, {"data": summary, **last.map("{:.2f}".format)}])
 
 
+def choice(arguments):
+    """Show which method the call without arguments takes on each file, and why."""
+    faults = {
+        "changed the identity": "lost identity",
+        "removed nothing": "removed nothing",
+        "still removing": "did not converge",
+        "in a trial the published method left": "left the cycle",
+        "no cells were found": "no cells divide",
+    }
+    rows = []
+    for name, adata in real_sets(arguments.data):
+        ccr.pp.remove_cell_cycle(adata, write_layer=False, progress=False)
+        record = adata.uns["ccremover"]
+        why = next((short for words, short in faults.items() if words in record["reason"]), "no fault")
+        rows.append({"data": name, "`paper`": why, "method used": record["params"]["method"]})
+    if rows:
+        print_table("The default", rows)
+
+
 def each_correction(adata):
     """Yield the name of each correction, its values, and 30 principal components of their variable genes."""
     for name in (None, *CORRECTIONS):
@@ -179,5 +198,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--data", type=Path, help='a folder of h5ad files: counts unless uns["is_log"], labels in obs["type"]'
     )
-    sections = {function.__name__: function for function in (scorecard, dividing, simulated, no_cycle, calibration)}
+    sections = {
+        function.__name__: function for function in (choice, scorecard, dividing, simulated, no_cycle, calibration)
+    }
     run_sections(parser, sections, default=list(sections))

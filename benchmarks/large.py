@@ -140,6 +140,8 @@ def rare(_):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--store", type=Path, help="where to keep the million cells for another run")
-    parser.add_argument("--methods", nargs="+", default=["paper", "contrast", "phase"], help="for a million cells")
+    parser.add_argument(
+        "--methods", nargs="+", default=["paper", "contrast", "phase", "auto"], help="for a million cells"
+    )
     sections = {function.__name__: function for function in (millions, working_set, rare)}
     run_sections(parser, sections, default=list(sections))

@@ -20,7 +20,7 @@ from timing import anew, counted, in_new_process, peak_memory, remove, reuse_mem
 import ccremover as ccr
 from ccremover._linalg.matrix import LocalMatrix
 
-METHODS = ("paper", "contrast", "phase")
+METHODS = ("paper", "contrast", "phase", "auto")
 
 
 def published(_):

@@ -71,6 +71,7 @@ def test_the_fit_and_evaluate_measure_alike():
     clauses = str(caught[0].message).removeprefix("The paper method ").partition(". Use")[0].split(", and left ")
     assert len(clauses) == 2
     assert all(clause in verdict(adata) for clause in clauses)
+    assert clauses[0] in verdict(adata, type_key="type")
 
 
 @pytest.mark.parametrize(
@@ -121,3 +122,8 @@ def test_real_erythroblasts_without_haemoglobin(name, data_dir):
     adata = read_real(data_dir, name)
     adata.layers["wiped"] = dense(adata.X) * ~adata.var_names.str.match("Hb[ab]-")
     assert re.search(r"changed the identity .*contrast, and 'Hb[ab]-", verdict(adata, "wiped"))
+
+
+def test_where_the_graph_cannot_tell_the_markers_do(data_dir):
+    adata = fitted(read_real(data_dir, "mesc_buettner"), method="paper")
+    assert re.fullmatch(r"'ccremover' left [6-9]\d% of the cell cycle in the markers .*method=.phase.*", verdict(adata))

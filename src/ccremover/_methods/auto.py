@@ -112,7 +112,10 @@ def _why_it_passed(assessment: Assessment) -> str:
     if not assessment.cells_divide:
         return "no cells were found to divide, or too few"
     if np.isnan(assessment.graph_left):
-        return "the published method's result was not shown to be wrong, though the cycle left could not be measured"
+        return (
+            "the published method's result was not shown to be wrong, but too little of the cycle showed in the "
+            "neighbour graph to measure what is left. See the verdict of `ccr.tl.evaluate`"
+        )
     return f"the published method {assessment.cycle_left}, and no cells were seen to lose their identity"
 
 

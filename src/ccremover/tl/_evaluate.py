@@ -1,6 +1,7 @@
 """A before-and-after table for any correction."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -129,7 +130,9 @@ def evaluate(
         genes = _markers(data, markers, gene_symbols)
         before = compared.before.matrix.take(genes, cells)
         depth = np.column_stack([of_genes.rows["sum"], of_genes.rows["nonzero"]])
-        fits = sample_fits(data)
+        # The check finds groups of its own, so that its figure and the fit's warning do not depend on any labels.
+        unlabelled = data if type_key is None else replace(data, values=replace(data.values, groups=None))
+        fits = sample_fits(unlabelled)
         alike = like_cells(data, fits) if type_key is None else groups
         checks.tell(checks.about_groups(data, data.whole, type_key, _IF_TYPES_SPLIT))
 
@@ -153,10 +156,11 @@ def evaluate(
         in_graph = graph_left(data, after, genes if markers is not None else _graph_markers(data, genes), alike, depth)
         identity, worst_groups = identity_kept(data, of_species, after, groups if by_type else None)
         further = {"graph_left": in_graph, "identity_kept": identity}
+        table = on_markers(slice(None)).assign(**{name: figures.overall for name, figures in further.items()})
         cells_divide = _cells_divide(data, of_species)
         verdicts = "\n".join(
-            verdict(data, other, cells_divide, left, group)
-            for other, left, group in zip(after, in_graph.overall[1:], worst_groups, strict=True)
+            verdict(data, other, cells_divide, table.iloc[row], group)
+            for row, (other, group) in enumerate(zip(after, worst_groups, strict=True), start=1)
         )
         if by_type:
             names = adata.obs[type_key].iloc[np.unique(groups, return_index=True)[1][: types.max() + 1]]
@@ -165,7 +169,7 @@ def evaluate(
                 for code, name in enumerate(names)
             }
             return _with_verdict(_by_type(tables, np.bincount(groups), str(type_key)), verdicts)
-        table, n_types = on_markers(slice(None)), types.max() + 1
+        n_types = types.max() + 1
         sums = [(first.squares, first.between(n_types)), *(other.sums_of_squares(n_types) for other in after)]
     squares, between = (np.array(part) for part in zip(*sums, strict=True))
     table.insert(1, "variance_removed", 1 - _shares(squares[:, data.genes].sum(axis=1)))
@@ -176,7 +180,7 @@ def evaluate(
             "The markers do not covary measurably before the correction, so `cycle_left` is NaN. Either these cells "
             "hardly cycle or there are too few of them. To measure on other genes, pass `markers=`."
         )
-    return _with_verdict(table.assign(**{name: figures.overall for name, figures in further.items()}), verdicts)
+    return _with_verdict(table, verdicts)
 
 
 def _cells_divide(data: inputs.Input, of_species: Sequence[Check]) -> bool | None:
