@@ -76,9 +76,9 @@ def choice(arguments):
     faults = {
         "changed the identity": "lost identity",
         "removed nothing": "removed nothing",
-        "still removing": "did not converge",
+        "did not converge": "did not converge",
         "in a trial the published method left": "left the cycle",
-        "no cells were found": "no cells divide",
+        "few or no cells divide": "no cells divide",
     }
     rows = []
     for name, adata in real_sets(arguments.data):

@@ -72,8 +72,8 @@ def test_a_right_published_result_stands():
         (missed, {}, "removed nothing, though cells divide"),
         (lambda: cycling(500), {}, "of the cell cycle in the neighbour graph"),
         (lambda: with_type_in_flagged_genes({"G0": 300, "loop": 300}), {}, "changed the identity"),
-        (lambda: with_type_in_flagged_genes({"G0": 400}), {}, "no cells were found to divide"),
-        (cycle_in_all_genes, {"max_iter": 1}, "was still removing components"),
+        (lambda: with_type_in_flagged_genes({"G0": 400}), {}, "few or no cells divide"),
+        (cycle_in_all_genes, {"max_iter": 1}, "did not converge"),
     ],
     ids=["nothing removed", "cycle left", "identity lost", "no cycle", "not converged"],
 )
@@ -90,7 +90,7 @@ def test_each_fault_leads_to_phase_and_is_a_warning_of_the_published_method(make
 
 def test_resting_cells_stay_as_they_are_without_a_warning():
     result, line = by_default(tissue({"G0": 400}, n_types=3))
-    assert "and removed nothing: no cells were found to divide" in line
+    assert "and removed nothing: few or no cells divide" in line
     np.testing.assert_array_equal(result.layers[KEY], dense(result.X))
 
 
@@ -137,6 +137,12 @@ def test_the_cutoff_holds_for_both_methods():
     with logged("warning") as messages:
         assert not fitted(missed(), cutoff=1e6).obsm[KEY].shape[1]
     assert "the cutoff is 1e+06" in messages[1]
+
+
+def test_a_lowered_cutoff_lowers_the_evidence_that_the_check_asks_for(monkeypatch):
+    monkeypatch.setattr("ccremover._methods.cycle.presence.with_calls", lambda *_, **__: 2.5)
+    assert by_default(missed())[0].uns[KEY]["params"]["method"] == "paper"
+    assert by_default(missed(), cutoff=2)[0].obsm[KEY].shape[1] >= 2
 
 
 def test_a_generator_is_used_as_the_published_method_uses_it():
@@ -193,7 +199,7 @@ def test_a_whole_fit_that_is_worse_than_its_trial_is_not_kept(large, monkeypatch
         return replace(fit(*arguments), converged=False)
 
     monkeypatch.setattr(paper, "METHOD", replace(paper.METHOD, fit=unconverged))
-    assert "was still removing" in by_default(cycle_in_all_genes(1500))[1]
+    assert "did not converge" in by_default(cycle_in_all_genes(1500))[1]
 
 
 @pytest.mark.parametrize("make", [cycle_in_all_genes, lambda _: cycling(1000)], ids=["paper", "phase"])

@@ -49,6 +49,16 @@ def test_corrected_counts_are_normalised_first():
     assert_plain(ccr.get.changed_genes(before, n_genes=10), before.X, after, adata.var_names)
 
 
+def test_a_centred_layer_gets_its_means_back_and_a_scaled_one_a_warning(result):
+    adata = result.copy()
+    adata.layers["centred"] = adata.layers[KEY] - adata.layers[KEY].mean(axis=0)
+    expected = ccr.get.changed_genes(adata, "type")
+    pd.testing.assert_frame_equal(ccr.get.changed_genes(adata, "type", "centred"), expected, atol=1e-4)
+    adata.layers[KEY] = adata.layers["centred"] / (adata.layers["centred"].std(axis=0) + 1e-9)
+    with pytest.warns(ccr.CcremoverWarning, match="different scales"):
+        ccr.get.changed_genes(adata)
+
+
 def test_which_genes_are_known():
     adata = tissue({"G0": 100})
     flagged_only = genes().query("cell_cycle and cell_cycle_phase == ''").index[-1]

@@ -38,6 +38,12 @@ def example(page):
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if is_slow else [])
 
 
+def simulated_progenitors():
+    adata = ccr.datasets.simulate_counts(1000, 4000, rest="corner")
+    adata.var_names, adata.obs["gate"] = adata.var_names.str.capitalize(), adata.obs["type"]
+    return adata
+
+
 def run_page(page, folder, monkeypatch):
     """Run a page's code, with simulated cells in the place of the public files."""
     code, scope = "\n".join(blocks(page, "python")), {}
@@ -45,6 +51,7 @@ def run_page(page, folder, monkeypatch):
         adata = ccr.datasets.simulate_counts(1000, 4000, rest="corner")
         adata.obs["lineage"], adata.obs["batch"] = adata.obs["type"], ["BM1", "BM2", "AML1", "AML2"] * 250
         save(adata, folder / name)
+    monkeypatch.setattr(ccr.datasets, "progenitors", simulated_progenitors)
     monkeypatch.chdir(folder)
     monkeypatch.setattr(plt, "show", lambda: None)
     exec(compile(code, page.name, "exec"), scope)
@@ -70,7 +77,17 @@ def test_python_examples(page, tmp_path, monkeypatch):
         checked.append(set(adata.var_names[adata.var["mine"]]) == {"TOP2A", "PCNA"})
     assert checked
     assert all(checked), checked
-    assert not (messages and page.name == "README.md")
+    assert page.name != "README.md" or len(messages) == 1
+
+
+def test_the_readme_on_the_real_progenitors(downloads, monkeypatch, capsys):
+    monkeypatch.setattr(plt, "show", lambda: None)
+    with logged("warning") as messages:
+        exec("\n".join(blocks(ROOT / "README.md", "python")), {})
+    assert [message.partition(":")[0] for message in messages] == ['used method="phase"']
+    before, after = capsys.readouterr().out.splitlines()
+    assert "so remove it" in before
+    assert after.endswith("No fault was found, so go on with it.")
 
 
 def test_the_recipes(tmp_path, monkeypatch):
@@ -91,7 +108,7 @@ def test_the_good_and_the_bad_result(data_dir, tmp_path, monkeypatch):
     shutil.copy(data_dir / "extra" / "neurogenesis.h5ad", tmp_path)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(plt, "show", lambda: None)
-    with pytest.warns(ccr.CcremoverWarning, match="[Cc]ell types may be gone|still passing"):
+    with pytest.warns(ccr.CcremoverWarning, match="changed the identity|[Cc]ell types may be gone|still passing"):
         exec("\n".join(blocks(ROOT / "docs" / "troubleshooting.md", "python")), scope := {})
     table = ccr.tl.evaluate(scope["adata"], ["good", "bad"], type_key="type")
     assert table.loc["bad", "type_kept"] < 0.1 < 0.95 < table.loc["good", "type_kept"]
@@ -117,11 +134,12 @@ def test_command_line_examples(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
 def test_notebooks(path, tmp_path, request):
     notebook = nbformat.read(path, as_version=4)
-    if re.search(r"lung_lines\(\)|t_helper\(\)", "".join(cell.source for cell in notebook.cells)):
+    if re.search(r"lung_lines\(\)|t_helper\(\)|progenitors\(\)", "".join(cell.source for cell in notebook.cells)):
         request.getfixturevalue("downloads")
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     if path.stem == "quick_start":
-        assert not re.search("WARNING|CcremoverWarning", str([cell.get("outputs") for cell in notebook.cells]))
+        outputs = str([cell.get("outputs") for cell in notebook.cells])
+        assert re.findall(r"WARNING.{13}|CcremoverWarning", outputs) == ["WARNING: used method"]
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
 
 

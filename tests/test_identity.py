@@ -101,7 +101,7 @@ def test_the_fit_warns_of_a_moved_identity_and_names_its_genes(monkeypatch):
         return replace(result, scores=scores, loadings=loadings, names=[*result.names, "harm"])
 
     monkeypatch.setitem(METHODS, "phase", replace(removal.METHOD, fit=with_harm))
-    with pytest.warns(ccr.CcremoverWarning, match="changed the identity.*correct that lineage by itself") as caught:
+    with pytest.warns(ccr.CcremoverWarning, match="changed the identity.*an object of its own") as caught:
         removed(adata)
     assert sum(f"'{name}'" in str(caught[0].message) for name in adata.var_names[OWN]) == 5
 

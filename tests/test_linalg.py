@@ -153,3 +153,11 @@ def test_rows_of_a_dask_array(container):
     wrapped = as_matrix(da.from_array(container(x), chunks=(30, -1), asarray=False))
     for rows in (slice(0, 30), slice(25, 95)):
         np.testing.assert_array_equal(add_to(np.zeros_like(x[rows]), wrapped.block(rows)), x[rows])
+
+
+def test_pooled_moments_are_those_of_one_group():
+    matrix = LocalMatrix(np.random.default_rng(0).random((50, 8)))
+    grouped, plain = Moments(matrix, np.arange(50) % 3), Moments(matrix)
+    assert (grouped.norm < plain.norm).all()
+    for name in ("groups", "sizes", "group_means", "norm"):
+        np.testing.assert_array_equal(getattr(grouped.pooled(), name), getattr(plain, name))

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from helpers import KEY, cycling, dense, fitted, quiet, read_real
+from helpers import KEY, cycling, dense, fitted, load, quiet, read_real
 from planted import controls, counts, genes, raised, tissue
 
 import ccremover as ccr
@@ -32,8 +32,8 @@ def test_genes_wiped_from_a_lineage_in_which_all_cells_divide(others):
     table = ccr.tl.evaluate(adata, [KEY, "wiped"])
     assert table.loc["wiped", "identity_kept"] < 0.7 < 0.95 < table.loc[KEY, "identity_kept"]
     good, bad = table.attrs["verdict"].splitlines()
-    assert re.fullmatch(r"'ccremover' left .* kept the cells' identity .* No fault was found.*", good)
-    assert re.fullmatch(r"'wiped' left .* changed the identity .* Use `method=\"phase\"` instead.*", bad)
+    assert re.fullmatch(r"'ccremover' left .* kept the cells' identity .* go on.*", good)
+    assert re.fullmatch(r"'wiped' left .* changed the identity .* Use `method=\"phase\"` in .*", bad)
     assert all(f"'{name}'" in bad for name in adata.var_names[GLOBINS])
 
 
@@ -82,7 +82,7 @@ def test_the_fit_and_evaluate_measure_alike():
         ("mixed", {}, "% of the cell cycle in the neighbour graph, and kept the cells' identity"),
         ("mixed", {"keep_cycling": True}, "keeps dividing cells apart on purpose"),
         ("mixed", {"method": "contrast", "flag": "other", "cutoff": 1e6}, "fitted to the genes of var['other']"),
-        ("resting", {}, "no cells were found to divide. Go on with the values as they are"),
+        ("resting", {}, "few or no cells divide. Go on with the values as they are"),
     ],
 )
 def test_the_verdict_says_what_to_do(cells, options, words):
@@ -90,6 +90,21 @@ def test_the_verdict_says_what_to_do(cells, options, words):
     adata.var["other"] = np.isin(range(adata.n_vars), controls(100))
     with quiet():
         assert words in verdict(fitted(adata, **options))
+
+
+def test_a_fit_is_known_for_what_it_is_when_the_input_is_named():
+    adata = fitted(cycling(500), keep_cycling=True)
+    adata.layers["lognorm"] = adata.X
+    assert "on purpose" in verdict(adata)
+    assert verdict(adata, layer="lognorm") == verdict(adata)
+
+
+def test_another_effect_is_not_called_the_cycle():
+    adata = tissue({"G0": 600}, factors=lambda obs: raised(np.arange(600) % 2 == 0, controls(60), 4))
+    adata.var["stress"] = np.isin(range(adata.n_vars), controls(60))
+    text = verdict(fitted(adata, method="contrast", flag="stress"), flag="stress")
+    assert "of the flagged genes' effect" in text
+    assert not re.search("cell cycle|phase", text)
 
 
 def test_cycle_that_phase_left_is_no_reason_to_advise_phase():
@@ -103,7 +118,7 @@ def test_a_layer_that_equals_the_input_removed_nothing_and_one_of_resting_cells_
     with quiet():
         same, less = verdict(adata, ["same", "less"], type_key="type", by_type=True).splitlines()
     assert same.startswith("'same' removed nothing")
-    assert less.endswith("Use the uncorrected values.")
+    assert "Use the uncorrected values" in less
 
 
 def test_the_verdict_on_counts_and_under_symbols():
@@ -114,16 +129,17 @@ def test_the_verdict_on_counts_and_under_symbols():
     adata.layers["ccremover_counts"] = dense(adata.layers["ccremover_counts"]) * ~np.isin(range(adata.n_vars), GLOBINS)
     text = verdict(adata, gene_symbols="symbol")
     assert f"'{adata.var['symbol'].iloc[GLOBINS[0]]}'" in text
-    assert text.endswith("correct that lineage by itself.")
+    assert text.endswith("an object of its own and correct that.")
 
 
 @pytest.mark.parametrize("name", ["baccin_marrow", "marrow_paul"])
 def test_real_erythroblasts_without_haemoglobin(name, data_dir):
     adata = read_real(data_dir, name)
     adata.layers["wiped"] = dense(adata.X) * ~adata.var_names.str.match("Hb[ab]-")
-    assert re.search(r"changed the identity .*contrast, and 'Hb[ab]-", verdict(adata, "wiped"))
+    assert re.search(r"changed the identity .*average cell, and 'Hb[ab]-", verdict(adata, "wiped"))
 
 
 def test_where_the_graph_cannot_tell_the_markers_do(data_dir):
-    adata = fitted(read_real(data_dir, "mesc_buettner"), method="paper")
+    with quiet():
+        adata = fitted(load(data_dir / "reference" / "t_helper.h5ad"))
     assert re.fullmatch(r"'ccremover' left [6-9]\d% of the cell cycle in the markers .*method=.phase.*", verdict(adata))

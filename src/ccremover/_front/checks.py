@@ -12,7 +12,7 @@ from .._methods.markers import split_by_phase
 from .._methods.scales import is_centered, is_scaled, looks_unlogged, near_empty
 from .._types import Array
 from .access import get_column
-from .inputs import Input, Part
+from .inputs import Input, Part, Values
 
 FEW_CELLS = 20
 FEW_FLAGGED = 30
@@ -82,6 +82,19 @@ def about_values(moments: Moments, source: str, *, needs_means: bool) -> Iterato
             "the contrast method now match control genes by spread instead of mean expression. To match by expression, "
             "pass the values from before centring.",
             "info" if harmless else "warning",
+        )
+
+
+def about_scale(data: Input, corrected: Values, how: str) -> Iterator[Finding]:
+    """Find corrected values that cannot be compared with the input. `how` ends the remedy."""
+    before = data.whole.problem.moments
+    after = corrected.moments
+    wider = np.mean((after.sd > 1.1 * data.values.moments.sd)[data.genes]) > 0.1
+    scaled_before = is_scaled(before) and not is_centered(after)
+    if wider or scaled_before or (looks_unlogged(before) and not looks_unlogged(after)):
+        yield Finding(
+            f"{corrected.layer!r} and {data.values.name} seem to be on different scales, so the figures mean little. "
+            f"Compare log-normalised values from before scaling, {how}."
         )
 
 

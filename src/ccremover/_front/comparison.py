@@ -112,8 +112,8 @@ class Comparison:
                 return Corrected(adata, name, stored, groups, source, fit)
         if not is_layer:
             raise MissingError(
-                f"There is no layer or fit {name!r}. Run `ccr.pp.remove_cell_cycle` first, or name a corrected layer "
-                f"in `corrected`. The layers are: {listing(access.layer_names(adata), 50)}."
+                f"There is no layer or fit {name!r}. Run `ccr.pp.remove_cell_cycle` first, or name a corrected layer. "
+                f"The layers are: {listing(access.layer_names(adata), 50)}."
             )
         return Corrected(adata, name, access.get_matrix(adata, name), groups)
 

@@ -51,6 +51,12 @@ class Values:
         """Group the cells by a column of `obs`."""
         return replace(self, groups=read_batches(self.adata, batch_key), batch_key=batch_key)
 
+    def pooled(self) -> "Values":
+        """Put all cells into one group, and keep the first pass."""
+        pooled = replace(self, groups=None, batch_key=None)
+        vars(pooled)["moments"] = self.moments.pooled()
+        return pooled
+
     @property
     def batch_labels(self) -> list[str]:
         """The batches' names, in the order of their codes."""

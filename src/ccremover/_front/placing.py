@@ -36,24 +36,24 @@ def require_markers(data: Input) -> None:
         )
 
 
-def compute(data: Input, rng: np.random.Generator, *, with_genes: bool = True, quiet: bool = False) -> Found:
+def compute(data: Input, rng: np.random.Generator, *, with_genes: bool = True) -> Found:
     """Place the cells of each species by their own genes. Unless the result is stored, the genes are not needed."""
     require_markers(data)
     samples = (take(part.problem, rng) for part in data.by_species)
-    return from_samples(data, samples, with_genes=with_genes, quiet=quiet)
+    return from_samples(data, samples, with_genes=with_genes)
 
 
-def from_samples(data: Input, samples: Iterable[Sample], *, with_genes: bool = True, quiet: bool = False) -> Found:
+def from_samples(data: Input, samples: Iterable[Sample], *, with_genes: bool = True) -> Found:
     """Do the same with a sample of each species."""
     whole, has_cycle, frames, models = Placement.without_cycle(*data.values.matrix.shape), False, [], []
     for part, sample in zip(data.by_species, samples, strict=True):
         problem = part.problem
-        if looks_unlogged(problem.moments) and not quiet:  # Centred or scaled values do no harm here.
+        if looks_unlogged(problem.moments):  # Centred or scaled values do no harm here.
             checks.tell(checks.about_values(problem.moments, data.values.name, needs_means=False), part)
-        checks.tell([] if quiet else checks.about_droplets(problem.moments), part)
+        checks.tell(checks.about_droplets(problem.moments), part)
         learned = learn(problem, sample)
         own = place(problem, sample, learned, with_genes=with_genes)
-        checks.tell([] if quiet else [*learned.findings, *_about_calls(learned, own.places)], part)
+        checks.tell([*learned.findings, *_about_calls(learned, own.places)], part)
         whole.places[part.cells], whole.peak[part.features], whole.r2[part.features] = own.places, own.peak, own.r2
         has_cycle |= learned.has_cycle
         frames.append((problem.moments.n, learned.outcome))

@@ -1,5 +1,6 @@
 """The first pass: means, variances, ranges and checksums."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -91,6 +92,15 @@ class Moments:
         self.squares: Array = totals.squares  # Around the column's mean.
         self.sizes: Array = np.bincount(self.groups)
         self.group_means: Array = np.array([totals.group_sums[g] / size for g, size in enumerate(self.sizes)])
+
+    def pooled(self) -> "Moments":
+        """Return the statistics of the same rows as one group, without another pass."""
+        pooled = copy(self)
+        vars(pooled).pop("norm", None)
+        pooled.groups = np.zeros(self.n, np.uint8)
+        pooled.sizes = np.array([self.n])
+        pooled.group_means = self.mean[None]
+        return pooled
 
     def between(self, n_groups: int | None = None) -> Array:
         """Return each column's sum of squares between all groups, or between the first ones."""

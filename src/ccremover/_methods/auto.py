@@ -44,15 +44,15 @@ def run(checks: Sequence[Check], request: Request, rng: np.random.Generator) -> 
     if can_switch and any(_is_large(check) and check.cells_divide is not None for check in checks):
         trial_rng = deepcopy(rng)  # A trial must not change the published result.
         published = [_trial(check, request, trial_rng) for check in checks]
-    if _first_fault(published) is None:
+    if not published or _first_fault(published) is None:
         published = [paper.METHOD.run(check, request, rng) for check in checks]
     fault = _first_fault(published) if can_switch else None
     if fault is None:
-        return Choice(paper.METHOD, _quiet(published), _why_it_stands(checks, published), published)
+        return Choice(paper.METHOD, _without_notices(published), _why_it_stands(checks, published), published)
 
     # To the published method, `n_comps` is a number to test. As a limit on `phase`, it would leave the cycle.
     outcomes = [removal.METHOD.run(check, request._replace(n_comps=None), rng) for check in checks]
-    return Choice(removal.METHOD, _quiet(outcomes), f"in a trial the published method {fault}", published)
+    return Choice(removal.METHOD, _without_notices(outcomes), f"in a trial the published method {fault}", published)
 
 
 def _is_large(check: Check) -> bool:
@@ -102,24 +102,25 @@ def _first_fault(outcomes: Sequence[Outcome]) -> str | None:
 
 def _why_it_stands(checks: Sequence[Check], outcomes: Sequence[Outcome]) -> str:
     if not all(check.applies for check in checks):
-        return "the published method's result cannot be checked unless the S and G2/M markers are flagged"
-    return _why_it_passed(outcomes[0].assessment)
+        return "the published result cannot be checked unless most S and G2/M markers are among the flagged genes"
+    assessments = [outcome.assessment for outcome in outcomes]
+    return _why_it_passed(next((each for each in assessments if each.cells_divide), assessments[0]))
 
 
 def _why_it_passed(assessment: Assessment) -> str:
     if assessment.cells_divide is None:
         return "there are too few markers, counts or cells to check the published method's result"
     if not assessment.cells_divide:
-        return "no cells were found to divide, or too few"
+        return "few or no cells divide"
     if np.isnan(assessment.graph_left):
         return (
             "the published method's result was not shown to be wrong, but too little of the cycle showed in the "
             "neighbour graph to measure what is left. See the verdict of `ccr.tl.evaluate`"
         )
-    return f"the published method {assessment.cycle_left}, and no cells were seen to lose their identity"
+    return f"the published method {assessment.about_graph}, and no cells were seen to lose their identity"
 
 
-def _quiet(outcomes: Sequence[Outcome]) -> list[Outcome]:
+def _without_notices(outcomes: Sequence[Outcome]) -> list[Outcome]:
     """Drop the notices that no cells divide, which the reason says already."""
     return [
         outcome._replace(findings=[finding for finding in outcome.findings if finding.level != "notice"])

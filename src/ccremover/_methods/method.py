@@ -44,6 +44,7 @@ class Method:
     audit: Callable[[Problem, Options, Result, Assessment], Iterator[Finding]]
     matches_expression: bool  # Whether the test depends on gene means.
     can_keep_cycling: bool = False
+    reports_islands: bool = False  # Whether its audit can say what to do about dividing cells that still lie apart.
 
     def options(self, problem: Problem, request: Request) -> Options:
         """Fill in the default."""
@@ -57,7 +58,11 @@ class Method:
         result = self.fit(check.fit, options, rng)
         scores = result.scores[check.fit.sample.cells] if check.applies else result.scores
         assessment = check.assess(
-            scores, result.loadings, converged=result.converged, keep_cycling=options.keep_cycling
+            scores,
+            result.loadings,
+            converged=result.converged,
+            keep_cycling=options.keep_cycling,
+            with_island=self.reports_islands,
         )
         findings = [*self._about_faults(assessment, options), *self.audit(problem, options, result, assessment)]
         is_doubted = any(finding.level == "warning" for finding in findings)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._front import access
+from .._front import access, checks
 from .._front.comparison import Comparison
 from .._front.flags import known_periodic
 from .._front.inputs import Values
@@ -16,6 +16,7 @@ from .._front.settings import working
 from .._front.slots import DEFAULT_KEY, Fit, is_fit
 from .._front.validity import require_fitted
 from .._linalg.dense import members, parts
+from .._methods.scales import is_centered
 from .._types import Array
 
 # A layer is compared on so many cells in all, and on at least so many of each group.
@@ -51,7 +52,8 @@ def changed_genes(
         A column of `adata.obs` with cell types, clusters or phases. Cells without a label are left out.
     key
         The `key_added` of :func:`~ccremover.pp.remove_cell_cycle` or :func:`~ccremover.pp.correct_counts`, or a
-        layer that another tool made from `X`. Counts are log-normalised here, before and after.
+        layer that another tool made from `X`. Counts are log-normalised here, before and after. A centred layer, as
+        from :func:`scanpy.pp.regress_out`, is given its gene means back.
     n_genes
         How many genes to list, for each group. Genes that did not change are never listed.
 
@@ -92,8 +94,10 @@ def changed_genes(
             require_fitted(Fit.read(adata, key), compared.stored, takes_layer=False)
         before = compared.before
         (after,) = compared.after
-        changes = _of_fit(before, after.fit) if after.fit else _of_layer(before, after)
         data = compared.resolved()
+        if after.fit is None:
+            checks.tell(checks.about_scale(data, after, "with the uncorrected ones in `X`"))
+        changes = _of_fit(before, after.fit) if after.fit else _of_layer(before, after)
 
     symbols = data.names.symbols
     about_genes = {
@@ -135,10 +139,14 @@ def _of_layer(before: Values, after: Values) -> _Changes:
     cells = some_of_each(moments.groups, np.maximum(moments.sizes * N_CELLS / moments.n, MIN_PER_GROUP))
     groups = moments.groups[cells].astype(np.intp)
     averaging = members(groups, 1 / np.bincount(groups)[groups])  # Groups x cells.
+    # `scanpy.pp.regress_out` takes each gene's mean away too, which is no change to any cell.
+    is_residual = is_centered(after.moments) and not is_centered(moments)
+    offsets = (moments.mean - after.moments.mean) * is_residual
     squares = np.empty_like(moments.group_means)
     for part in parts(squares.shape[1], max(CHUNK_VALUES // len(groups), 1)):
         genes = np.arange(part.start, part.stop)
         change = after.matrix.take(genes, cells, np.float32)
+        change += offsets[part].astype(np.float32)
         change -= before.matrix.take(genes, cells, np.float32)
         squares[:, part] = averaging @ np.square(change, out=change)
-    return _Changes(np.sqrt(squares), after.moments.group_means)
+    return _Changes(np.sqrt(squares), after.moments.group_means + offsets)

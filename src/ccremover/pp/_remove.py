@@ -100,7 +100,8 @@ def remove_cell_cycle(
     n_comps
         Components tested in a round, up to 200. By default 10 (paper) or 30 (contrast, which takes
         at most a third of the number of cells, of flagged genes and of control genes). With phase, the most that are
-        removed: by default 2, and one more for every 50 cells, up to 100. With auto, it applies to paper alone.
+        removed: by default 2, and one more for every 50 cells, up to 100. With auto, it applies to paper
+        alone, unless `keep_cycling` is set.
     max_iter
         The most rounds of testing and removal (paper, also within auto, and contrast), up to 100. Phase has one round.
     write_layer
@@ -225,7 +226,10 @@ def _fit(
     # Every method is checked on the cells that `phase` would draw, and the check leaves the method's own draws alone.
     sampling_rng = rng if is_phase else deepcopy(rng)
     flags_are_cycle = is_phase or data.flags_are_cycle
-    of_parts = [Check(SampleFit(part.problem, sampling_rng), flags_are_cycle=flags_are_cycle) for part in parts]
+    of_parts = [
+        Check(SampleFit(part.problem, sampling_rng), flags_are_cycle=flags_are_cycle, cutoff=request.cutoff)
+        for part in parts
+    ]
     if method == "auto":
         return auto.run(of_parts, request, rng)
     return auto.Choice(METHODS[method], [METHODS[method].run(check, request, rng) for check in of_parts], "", [])

@@ -153,5 +153,5 @@ def _advice(adata: AnnData, use_rep: str, *, matters: bool, groups_are_sound: bo
         call = "ccr.pp.pca(adata)" if slots.DEFAULT_KEY in fits else f"ccr.pp.pca(adata, key={fits[0]!r})"
         return f"but {use_rep} may be from before the correction. If so, run `{call}` and all that builds on it."
     if groups_are_sound:
-        return 'so these groups need no correction. Finer clusters and trajectories would gain from `method="phase"`.'
-    return 'so remove it with `method="phase"` unless proliferation is what you study.'
+        return "so these groups need no correction. Finer clusters and trajectories would gain from one."
+    return "so remove it, unless proliferation is what you study."

@@ -18,7 +18,6 @@ from .._front.selection import find_genes, some_cells
 from .._front.settings import working
 from .._methods import measures
 from .._methods.assess.check import Check
-from .._methods.scales import is_centered, is_scaled, looks_unlogged
 from .._runtime.progress import stage
 from .._types import Accessor, Array
 from ._measures import graph_left, identity_kept
@@ -95,7 +94,8 @@ def evaluate(
         is what clustering and UMAP see. Best is 0.
     `identity_kept`
         How much cells keep of the marker genes of their type, in the group of them that keeps least. It needs no
-        labels, and judges dividing cells apart from the others. Best is 1. It is NaN if all cells are of one type.
+        labels, and judges dividing cells apart from the others. Best is 1. It is NaN if all cells are of one type, or
+        without markers of S or G2/M.
 
     `attrs["verdict"]` has a line for each correction: how much of the cycle it left, whether it harmed identity and in
     which genes, and what to do. It goes by the limits that `method="auto"` goes by.
@@ -131,14 +131,14 @@ def evaluate(
         before = compared.before.matrix.take(genes, cells)
         depth = np.column_stack([of_genes.rows["sum"], of_genes.rows["nonzero"]])
         # The check finds groups of its own, so that its figure and the fit's warning do not depend on any labels.
-        unlabelled = data if type_key is None else replace(data, values=replace(data.values, groups=None))
+        unlabelled = data if type_key is None else replace(data, values=data.values.pooled())
         fits = sample_fits(unlabelled)
         alike = like_cells(data, fits) if type_key is None else groups
         checks.tell(checks.about_groups(data, data.whole, type_key, _IF_TYPES_SPLIT))
 
         for other in after:
             if other.source is not compared.before:
-                _check_scale(data, other)
+                checks.tell(checks.about_scale(data, other, "and name the input with `layer=`"))
         stage("measuring the markers")
         values = [before, *(other.matrix.take(genes, cells) for other in after)]
 
@@ -206,17 +206,6 @@ def _by_type(tables: dict[object, pd.DataFrame], sizes: Array, type_key: str) ->
         table.insert(0, "n_cells", size)
     whole = pd.concat(tables, names=[type_key, "values"]).swaplevel()
     return whole.iloc[np.arange(len(whole)).reshape(len(tables), -1).T.ravel()]
-
-
-def _check_scale(data: inputs.Input, other: inputs.Values) -> None:
-    of_genes = data.whole.problem.moments
-    wider = np.mean((other.moments.sd > 1.1 * data.values.moments.sd)[data.genes]) > 0.1
-    scaled_before = is_scaled(of_genes) and not is_centered(other.moments)
-    if wider or scaled_before or (looks_unlogged(of_genes) and not looks_unlogged(other.moments)):
-        warn(
-            f"{other.layer!r} and {data.values.name} seem to be on different scales, so the ratios mean "
-            "little. Compare log-normalised values from before scaling, and name the input with `layer=`."
-        )
 
 
 def _labels(adata: AnnData, key: str, argument: str) -> Array:

@@ -49,15 +49,15 @@ def identity_kept(
         rows = np.flatnonzero(part.cells)[check.fit.sample.cells]
         cells = np.isin(np.arange(len(part.cells)), rows)
         genes = np.flatnonzero(part.features)[check.genes]
-        signatures = [] if types is None else check.identity.of_types(types[rows])
+        signatures = [] if types is None else check.marker_finder.of_types(types[rows])
         for row, source in enumerate((data.values, *after)):
             values = source.matrix.take(genes, cells, np.float32) if row else check.before
             if group := check.worst_group(values):
                 groups[row].append(group)
-            for signature, group in zip(signatures, check.groups(values, signatures), strict=True):
+            for of_type in check.retained(values, signatures):
                 assert types is not None
-                entry = row, types[rows[signature.cells[0]]]
-                by_type[entry] = np.fmin(by_type[entry], group.share)
+                entry = row, types[rows[of_type.cells[0]]]
+                by_type[entry] = np.fmin(by_type[entry], of_type.share)
     worst = [min(found, key=lambda group: group.share, default=None) for found in groups]
     overall = np.array([np.nan if group is None else group.share for group in worst])
     return Figures(overall, by_type), worst[1:]

@@ -7,8 +7,8 @@ import pandas as pd
 
 from .._front.comparison import Corrected
 from .._front.inputs import Input, resolve
-from .._front.slots import is_counts, scalar
-from .._methods.assess.assessment import TRY_PHASE, Assessment, CellGroup, Fault, rounded_down
+from .._front.slots import is_counts, is_fit, scalar
+from .._methods.assess.assessment import Assessment, CellGroup, Fault, rounded_down, use_phase
 from .._methods.assess.settings import SETTINGS
 
 
@@ -16,17 +16,27 @@ def verdict(
     data: Input, corrected: Corrected, cells_divide: bool | None, figures: pd.Series, worst_group: CellGroup | None
 ) -> str:
     """Say how much of the cycle one correction left, whether it harmed identity, and what to do."""
-    graph_left = figures["graph_left"]
-    assessment = Assessment(cells_divide, _differs(data, corrected), graph_left=graph_left, worst_group=worst_group)
-    method = "counts" if is_counts(data.values.adata, str(corrected.layer)) else None
+    adata = data.values.adata
+    name = str(corrected.layer)
+    assessment = Assessment(
+        cells_divide,
+        _differs(data, corrected),
+        graph_left=figures["graph_left"],
+        worst_group=worst_group,
+        effect="the cell cycle" if data.flags_are_cycle else "the flagged genes' effect",
+    )
+    method = "counts" if is_counts(adata, name) else None
     intent = ""
-    if fit := corrected.fit:
-        method = fit.params["method"]
-        if fit.params.get("keep_cycling"):
+    if is_fit(adata, name):  # Also where its layer is measured as it stands, without the factors.
+        params = {key: scalar(value) for key, value in adata.uns[name]["params"].items()}
+        method = params["method"]
+        assessment = replace(assessment, converged=scalar(adata.uns[name]["converged"]))
+        if params.get("keep_cycling"):
             intent = " (`keep_cycling=True` keeps dividing cells apart on purpose)"
-        elif fit.params["flag"] != data.flag and not _flags_cycle(data, fit.params["flag"]):
-            intent = f" (it was fitted to the genes of var[{fit.params['flag']!r}])"
-        assessment = replace(assessment, converged=scalar(fit.record["converged"]), spares_cycle=bool(intent))
+            assessment = replace(assessment, spares_cycle=True)
+        elif method != "phase" and _is_other_effect(data, params["flag"]):
+            intent = f" (it was fitted to the genes of var[{params['flag']!r}])"
+            assessment = replace(assessment, spares_cycle=True, cells_divide=None)
 
     clauses = [_about_cycle(assessment, figures["cycle_left"]) + intent]
     if Fault.NOT_CONVERGED in assessment.faults:
@@ -36,10 +46,11 @@ def verdict(
     return f"{corrected.layer!r} {', and '.join(clauses)}. {_advice(assessment, method, figures['cycle_left'])}"
 
 
-def _flags_cycle(data: Input, flag: str) -> bool:
-    """Tell whether another column flags the markers too, and so stands for the cycle under another name."""
-    var = data.values.adata.var
-    return flag in var.columns and resolve(data.values, flag, gene_symbols=data.names.symbols).flags_are_cycle
+def _is_other_effect(data: Input, flag: str) -> bool:
+    """Tell whether a fit's flags are neither those that are evaluated, nor the cycle's under another name."""
+    if flag == data.flag or flag not in data.values.adata.var.columns:
+        return False
+    return not resolve(data.values, flag, gene_symbols=data.names.symbols).flags_are_cycle
 
 
 def _differs(data: Input, corrected: Corrected) -> bool:
@@ -56,30 +67,35 @@ def _about_cycle(assessment: Assessment, in_markers: float) -> str:
         if fault in assessment.faults:
             return assessment.describe(fault)
     if not assessment.removed_anything:
-        return "removed nothing" + (", and no cells were found to divide" if assessment.cells_divide is False else "")
+        return "removed nothing" + (", and few or no cells divide" if assessment.cells_divide is False else "")
     if not np.isnan(assessment.graph_left):
-        return assessment.cycle_left
+        return assessment.about_graph
     share = "an unknown share" if np.isnan(in_markers) else f"{max(in_markers, 0):.0%}"
-    return f"left {share} of the cell cycle in the markers (too little showed in the neighbour graph to measure there)"
+    return f"left {share} of {assessment.effect} in the markers (the neighbour graph showed too little to measure)"
 
 
 def _about_identity(assessment: Assessment) -> str:
     if Fault.IDENTITY_LOST in assessment.faults:
         return assessment.describe(Fault.IDENTITY_LOST)
     if assessment.worst_group is None:
-        return "no distinct cell types were found by which to judge identity"
+        return "identity could not be judged (that needs distinct cell types, and markers of S or G2/M)"
+    if assessment.identity_kept == 1:
+        return "kept the cells' identity (no group lost more of its marker genes than sampling error explains)"
     kept = rounded_down(assessment.identity_kept)
-    return f"kept the cells' identity (marker genes keep at least {kept} of their contrast)"
+    return f"kept the cells' identity (marker genes keep at least {kept} of their excess over the average cell)"
 
 
 def _advice(assessment: Assessment, method: str | None, in_markers: float) -> str:
+    if Fault.NO_CYCLE in assessment.faults:
+        return "Use the uncorrected values, unless these cells were corrected together with others that divide."
     if assessment.faults:
         return assessment.remedy(method)
     if not assessment.removed_anything:
         return "Go on with the values as they are."
+    if not np.isnan(assessment.graph_left) and assessment.worst_group is not None:
+        return "No fault was found, so go on with it."
+    # What no graph shows is no fault, and does not decide for `auto`. But the user may want it gone from the genes.
     is_left = np.isnan(assessment.graph_left) and in_markers > SETTINGS.max_graph_left
     if is_left and assessment.cells_divide and not assessment.spares_cycle and method != "phase":
-        return TRY_PHASE
-    if np.isnan(assessment.graph_left) or assessment.worst_group is None:
-        return "No fault was found, but look at `ccr.get.changed_genes` before you go on."
-    return "No fault was found, so go on with it."
+        return use_phase(method)
+    return "Look at `ccr.get.changed_genes` before you go on."

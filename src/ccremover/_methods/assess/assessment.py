@@ -11,7 +11,6 @@ from ..._errors import listing
 from .settings import SETTINGS
 
 N_NAMED = 5
-TRY_PHASE = 'Use `method="phase"` instead, which removes only what follows the S and G2/M markers.'
 
 
 class Fault(Enum):
@@ -29,7 +28,7 @@ class CellGroup(NamedTuple):
 
     n_cells: float  # In the whole input.
     genes: Sequence[str]  # With the most affected first.
-    share: float  # What they keep of their markers, if that was measured.
+    share: float  # The least that any of them keep of their markers, if that was measured.
 
     @property
     def top_genes(self) -> str:
@@ -45,9 +44,10 @@ class Assessment:
     removed_anything: bool
     converged: bool = True
     graph_left: float = np.nan
-    worst_group: CellGroup | None = None  # The group that keeps least of its markers.
+    worst_group: CellGroup | None = None  # The cells that keep least of their markers.
     island: CellGroup | None = None
     spares_cycle: bool = False  # Whether the correction was meant to leave some of the cycle, or all of it.
+    effect: str = "the cell cycle"  # What `graph_left` is a share of.
 
     @property
     def identity_kept(self) -> float:
@@ -73,36 +73,44 @@ class Assessment:
             group = self.worst_group
             assert group is not None
             return (
-                f"changed the identity of about {group.n_cells:,.0f} cells (their marker genes keep "
-                f"{rounded_down(group.share)} of their contrast, and {group.top_genes} lose most)"
+                f"changed the identity of about {group.n_cells:,.0f} cells (marker genes keep as little as "
+                f"{rounded_down(group.share)} of their excess over the average cell, and {group.top_genes} lose most)"
             )
         if fault is Fault.CYCLE_LEFT:
-            return self.cycle_left
+            return self.about_graph
         return {
-            Fault.NO_CYCLE: "changed the values, though no cells were found to divide, or too few",
+            Fault.NO_CYCLE: "changed the values, though few or no cells divide",
             Fault.NOTHING_REMOVED: "removed nothing, though cells divide",
-            Fault.NOT_CONVERGED: "was still removing components when its rounds ended",
+            Fault.NOT_CONVERGED: "did not converge (it was still finding more to remove when it stopped)",
         }[fault]
 
     @property
-    def cycle_left(self) -> str:
+    def about_graph(self) -> str:
         """Put `graph_left` into such a predicate."""
-        return f"left {max(self.graph_left, 0):.0%} of the cell cycle in the neighbour graph"
+        return f"left {max(self.graph_left, 0):.0%} of {self.effect} in the neighbour graph"
 
     def remedy(self, method: str | None) -> str:
         """Say what to do about the gravest fault of a result of one of our methods, or of another tool."""
         if Fault.NO_CYCLE in self.faults:
             return "Use the uncorrected values."
         if self.cells_divide is None:
-            return 'Pass all genes, so that the S and G2/M markers are among them, or try `method="contrast"`.'
-        if method not in {"phase", "counts"}:
-            return TRY_PHASE
-        if Fault.IDENTITY_LOST in self.faults:
+            return "See `ccr.get.changed_genes` for what was removed, and make sure that the right genes are flagged."
+        if method in {"phase", "counts"} and Fault.IDENTITY_LOST in self.faults:
             option = ", or pass `keep_cycling=True`" if method == "phase" and not self.spares_cycle else ""
-            return f"If these genes mark a cell type, correct that lineage by itself{option}."
-        if Fault.NOTHING_REMOVED in self.faults:
-            return "Lower `cutoff` if you want it removed." if method == "phase" else TRY_PHASE
+            return (
+                f"If these genes mark a cell type, put its lineage into an object of its own and correct that{option}."
+            )
+        if method == "phase" and Fault.NOTHING_REMOVED in self.faults:
+            return "Lower `cutoff` if you want it removed."
+        if method not in {"phase", "counts"} or Fault.NOTHING_REMOVED in self.faults:
+            return use_phase(method)
         return "Run `ccr.tl.diagnose` on the new clusters, to see whether the cycle still drives any."
+
+
+def use_phase(method: str | None) -> str:
+    """Advise `phase` in place of another of our methods, or of something else."""
+    where = "" if method in {"paper", "contrast"} else " in `ccr.pp.remove_cell_cycle`"
+    return f'Use `method="phase"`{where} instead, which removes only what follows the S and G2/M markers.'
 
 
 def rounded_down(share: float) -> str:

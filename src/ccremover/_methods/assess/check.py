@@ -8,10 +8,11 @@ import numpy as np
 from ..._runtime.progress import stage
 from ..._types import Array
 from ..cycle.model import is_dividing
+from ..cycle.presence import CUTOFF
 from ..cycle.sample_fit import SampleFit
 from ..graph import CycleInGraph, Graph, held_out
 from .assessment import Assessment, CellGroup
-from .identity import Identity, Signature, retained
+from .identity import MarkerFinder, Retention, Signature, retained
 from .islands import find_island
 from .settings import SETTINGS
 
@@ -19,18 +20,23 @@ from .settings import SETTINGS
 class Check:
     """The uncorrected side of the check, which is computed once for all corrections, and only as far as needed."""
 
-    def __init__(self, fit: SampleFit, *, flags_are_cycle: bool = True) -> None:
+    def __init__(self, fit: SampleFit, *, flags_are_cycle: bool = True, cutoff: float = CUTOFF) -> None:
         self.fit = fit
         # The check knows only the cell cycle, so it cannot judge the removal of another effect.
         self.applies = flags_are_cycle and fit.has_markers
         self._problem = fit.problem
+        # A higher cutoff is meant to remove less. It must not deny a cycle that is there.
+        self._cutoff = min(cutoff, CUTOFF)
 
     @property
     def cells_divide(self) -> bool | None:
         """Whether cells are shown to divide, or `None` if there are too few markers, counts or cells to tell."""
-        if not self.applies or self.fit.learned.outcome == "unknown":
+        if not self.applies:
             return None
-        return self.fit.learned.has_cycle
+        learned = self.fit.learned
+        if learned.places is not None:
+            return bool(learned.t >= self._cutoff)
+        return None if learned.outcome == "unknown" or learned.has_cycle else False
 
     @cached_property
     def dividing(self) -> Array:
@@ -65,26 +71,35 @@ class Check:
         return np.flatnonzero(~(self._problem.flagged | self._problem.known().periodic)[self.genes])
 
     @cached_property
-    def identity(self) -> Identity:
+    def marker_finder(self) -> MarkerFinder:
         """The finder of markers, which are numbered as columns of `_not_cycle`."""
         cycle_scores, memberships = self.fit.states
         batches = self.fit.sample.batches
         large_batches = np.flatnonzero(np.bincount(batches) >= SETTINGS.min_cells)
         strata = np.column_stack([memberships, batches[:, None] == large_batches])
-        return Identity(self.before.take(self._not_cycle, axis=1), cycle_scores, self._depth, strata, self.dividing)
+        return MarkerFinder(self.before.take(self._not_cycle, axis=1), cycle_scores, self._depth, strata, self.dividing)
 
     @cached_property
     def _signatures(self) -> list[Signature]:
-        return self.identity.of_clusters()
+        return self.marker_finder.of_clusters()
 
-    def groups(self, after: Array, signatures: list[Signature]) -> list[CellGroup]:
+    def retained(self, after: Array, signatures: list[Signature]) -> list[Retention]:
         """Measure what each signature's cells keep of it, in corrected cells x `genes` values."""
-        kept = retained(after.take(self._not_cycle, axis=1), signatures)
-        return [self._described(cells, self._not_cycle[genes], share) for cells, genes, share in kept]
+        return retained(after.take(self._not_cycle, axis=1), signatures)
 
     def worst_group(self, after: Array) -> CellGroup | None:
-        """Find the cluster that keeps least of its markers, unless no cluster is a distinct cell type."""
-        return min(self.groups(after, self._signatures), key=lambda group: group.share, default=None)
+        """Describe the cluster that keeps least of its markers, together with all others that are under the limit.
+
+        Returns `None` if no cluster is a distinct cell type.
+        """
+        groups = sorted(self.retained(after, self._signatures), key=lambda group: group.share)
+        if not groups:
+            return None
+        harmed = [group for group in groups if group.share < SETTINGS.min_identity_kept] or groups[:1]
+        cells = np.concatenate([group.cells for group in harmed])
+        loss = np.max([group.loss for group in harmed], axis=0)
+        by_loss = np.argsort(-loss, kind="stable")[: np.count_nonzero(loss)]
+        return self._described(cells, self._not_cycle[by_loss], groups[0].share)
 
     @cached_property
     def _held_out(self) -> Array:
@@ -106,7 +121,9 @@ class Check:
         phases = self._problem.phases[self._held_out]
         return CycleInGraph(self._graph(self._within_batches(self.before)), markers, phases, states, self._depth)
 
-    def assess(self, scores: Array, loadings: Array, *, converged: bool, keep_cycling: bool = False) -> Assessment:
+    def assess(
+        self, scores: Array, loadings: Array, *, converged: bool, keep_cycling: bool = False, with_island: bool = False
+    ) -> Assessment:
         """Measure a fit by the sample's cells x r scores, and all genes x r loadings."""
         assessment = Assessment(self.cells_divide, bool(scores.shape[1]), converged, spares_cycle=keep_cycling)
         if not (assessment.cells_divide and assessment.removed_anything):
@@ -117,7 +134,8 @@ class Check:
         after = self._within_batches(after)
         if keep_cycling or (graph := self._graph(after)) is None:
             return assessment
-        return replace(assessment, graph_left=self._cycle_in_graph.left(graph), island=self._island(after, graph))
+        island = self._island(after, graph) if with_island else None
+        return replace(assessment, graph_left=self._cycle_in_graph.left(graph), island=island)
 
     def _island(self, after: Array, graph: Graph) -> CellGroup | None:
         before = self._within_batches(self.before)

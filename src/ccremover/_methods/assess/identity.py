@@ -17,19 +17,20 @@ class Signature(NamedTuple):
 
     cells: Array  # Row numbers.
     genes: Array  # Column numbers.
-    elevation: Array  # For each gene: the lower confidence bound of the group's mean, above the mean of all cells.
-    separation: float  # The markers' weighted elevation, over its standard deviation in the group.
+    excess: Array  # For each gene: how far the group's mean must stay above the mean of all cells.
+    error: Array  # The standard errors of those.
+    separation: float  # The markers' weighted excess, over its standard deviation in the group.
 
 
 class Retention(NamedTuple):
     """What a group of cells keeps of its signature."""
 
     cells: Array  # Row numbers.
-    genes: Array  # Column numbers of the markers that lost any expression, with the greatest loss first.
+    loss: Array  # For each of all genes: what it lost of its excess, if it is a marker.
     share: float
 
 
-class Identity:
+class MarkerFinder:
     """Finds the markers of cell types in uncorrected values, apart from what the cycle and the depth explain."""
 
     def __init__(self, before: Array, cycle_scores: Array, depth: Array, strata: Array, dividing: Array) -> None:
@@ -55,8 +56,8 @@ class Identity:
         residuals = self._residuals[cells]
         uncorrected = self._centered[cells].mean(axis=0)
         # A correction need not raise a gene in the cells where the cycle has lowered it.
-        elevation = np.minimum(residuals.mean(axis=0), uncorrected)
-        signature = _top_markers(cells, residuals, elevation)
+        excess = np.minimum(residuals.mean(axis=0), uncorrected)
+        signature = _top_markers(cells, residuals, excess)
         if signature is None or signature.separation >= SETTINGS.lineage_separation:
             return signature
         if not self._dividing[cells[0]] or self._dividing.all() or not self._points.size:
@@ -65,38 +66,40 @@ class Identity:
         # gene may fall to its level in the nearest cells that do not divide, but not far: they may be another lineage.
         lowest = uncorrected - SETTINGS.max_growth * residuals.std(axis=0)
         floor = np.maximum(self._in_nearest_non_dividing(cells), lowest)
-        return _top_markers(cells, residuals, np.minimum(elevation, floor))
+        return _top_markers(cells, residuals, np.minimum(excess, floor))
 
     def _in_nearest_non_dividing(self, cells: Array) -> Array:
-        """Return each gene's elevation in the non-dividing cells that are nearest to some cells."""
+        """Return each gene's excess in the non-dividing cells that are nearest to some cells."""
         others = np.flatnonzero(~self._dividing)
         nearest = others[pairwise_distances_argmin(self._points[cells], self._points[others])]
         return np.asarray(self._centered[nearest].mean(axis=0))
 
 
-def _top_markers(cells: Array, residuals: Array, elevation: Array) -> Signature | None:
-    """Choose the genes of the highest elevation, of those in which a group's cells x genes residuals show it."""
+def _top_markers(cells: Array, residuals: Array, excess: Array) -> Signature | None:
+    """Choose the genes of the highest excess, of those in which a group's cells x genes residuals show it."""
     error = residuals.std(axis=0) / np.sqrt(len(cells))
-    significant = np.flatnonzero(elevation > SETTINGS.min_marker_z * error)
-    genes = significant[np.argsort(-elevation[significant], kind="stable")[: SETTINGS.n_markers]]
+    significant = np.flatnonzero(excess > SETTINGS.min_marker_z * error)
+    genes = significant[np.argsort(-excess[significant], kind="stable")[: SETTINGS.n_markers]]
     if not len(genes):
         return None
-    weights = elevation[genes].astype(np.float64)
+    weights = excess[genes].astype(np.float64)
     separation = weights @ weights / ((residuals[:, genes] @ weights).std() + 1e-300)
-    return Signature(cells, genes, weights - SETTINGS.allowance_z * error[genes], float(separation))
+    return Signature(cells, genes, weights, error[genes], float(separation))
 
 
 def retained(after: Array, signatures: list[Signature]) -> list[Retention]:
     """Measure each signature in cells x genes corrected values.
 
-    The share is 1 less the length of the markers' losses, over the length of their elevations. Unlike a mean, a
+    The share is 1 less the length of the markers' losses, over the length of their excesses. Unlike a mean, a
     length shows the loss of a few genes among many. A gain in one marker does not make up for a loss in another.
+    A loss within the sampling error of the group's means does not count.
     """
     mean = after.mean(axis=0)
     groups = []
-    for cells, genes, elevation, _ in signatures:
+    for cells, genes, excess, error, _ in signatures:
         left = after[np.ix_(cells, genes)].mean(axis=0) - mean[genes]
-        loss = np.maximum(elevation - left, 0)
-        by_loss = np.argsort(-loss, kind="stable")[: np.count_nonzero(loss)]
-        groups.append(Retention(cells, genes[by_loss], float(1 - np.linalg.norm(loss) / np.linalg.norm(elevation))))
+        loss = np.maximum(excess - left, 0)
+        is_shown = np.linalg.norm(loss) > SETTINGS.min_loss_z * np.linalg.norm(error)
+        share = 1 - np.linalg.norm(loss) / np.linalg.norm(excess) if is_shown else 1
+        groups.append(Retention(cells, np.bincount(genes, loss, after.shape[1]), float(share)))
     return groups

@@ -46,12 +46,12 @@ def find_island(before: Array, after: Array, graph: Graph, dividing: Array, cycl
     return None
 
 
-def _are_shared(elevation: Array, cells: Array, elsewhere: Array) -> bool:
-    """Tell whether most columns of cells x genes elevations over non-dividing cells are raised elsewhere too."""
+def _are_shared(excess: Array, cells: Array, elsewhere: Array) -> bool:
+    """Tell whether most columns of cells x genes excesses over non-dividing cells are raised elsewhere too."""
     if len(elsewhere) < SETTINGS.min_cells:
         return True
-    excess = elevation[elsewhere].mean(axis=0) - SETTINGS.island_cycle_share * elevation[cells].mean(axis=0)
-    return bool(np.median(excess) > 0)
+    margin = excess[elsewhere].mean(axis=0) - SETTINGS.island_cycle_share * excess[cells].mean(axis=0)
+    return bool(np.median(margin) > 0)
 
 
 def _follow_cycle(values: Array, cycle_scores: Array) -> bool:

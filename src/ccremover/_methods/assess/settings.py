@@ -22,10 +22,10 @@ class Settings:
     max_clusters: int = 30
     # Enough genes to tell a cell type, and few enough that the loss of its main ones shows.
     n_markers: int = 30
-    # A marker's elevation in standard errors. Fewer would let noise pass among 2,000 genes.
+    # A marker's excess in standard errors. Fewer would let noise pass among 2,000 genes.
     min_marker_z: float = 3
-    # A loss within so many standard errors is no loss: a group's top genes are partly there by chance.
-    allowance_z: float = 2
+    # A smaller loss, in standard errors, is sampling error. Sound corrections reached 1.5, and harmful ones 2 or more.
+    min_loss_z: float = 1.75
     # A cluster is a cell type if its markers together set it this many standard deviations above the average cell.
     min_separation: float = 2
     # From here on it is a lineage beyond doubt. The growth of dividing cells does not set them so far apart.
@@ -40,7 +40,7 @@ class Settings:
     # The genes that are examined for what sets an island apart.
     n_island_genes: int = 10
     # They follow the cycle if it explains this share of their variance in the island, and if other dividing cells
-    # have this share of their elevation.
+    # have this share of their excess.
     island_cycle_share: float = 0.2
 
 
