@@ -156,7 +156,9 @@ def lean_fit(path, method):
         remove(adata, method, write_layer=False)
     reuse_memory()
     taken = np.median([seconds(remove, anew(adata), method, write_layer=False) for _ in range(3)])
-    return taken, passes.call_count, (max(samples) - samples[0]) / (adata.X.data.nbytes + adata.X.indices.nbytes)
+    # The trial of `auto` reads a sample that is in memory already.
+    n_passes = sum(call.args[0].shape[0] == adata.n_obs for call in passes.call_args_list)
+    return taken, n_passes, (max(samples) - samples[0]) / (adata.X.data.nbytes + adata.X.indices.nbytes)
 
 
 def scaling(_):

@@ -136,7 +136,7 @@ def test_a_program_for_the_published_method_goes_on_running():
 def test_the_cutoff_holds_for_both_methods():
     with logged("warning") as messages:
         assert not fitted(missed(), cutoff=1e6).obsm[KEY].shape[1]
-    assert "the cutoff is 1e+06" in messages[1]
+    assert "the cutoff is 1e+06" in messages[0]
 
 
 def test_a_lowered_cutoff_lowers_the_evidence_that_the_check_asks_for(monkeypatch):

@@ -156,7 +156,7 @@ def test_rows_of_a_dask_array(container):
 
 
 def test_pooled_moments_are_those_of_one_group():
-    matrix = LocalMatrix(np.random.default_rng(0).random((50, 8)))
+    matrix = as_matrix(np.random.default_rng(0).random((50, 8)))
     grouped, plain = Moments(matrix, np.arange(50) % 3), Moments(matrix)
     assert (grouped.norm < plain.norm).all()
     for name in ("groups", "sizes", "group_means", "norm"):

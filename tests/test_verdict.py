@@ -129,7 +129,7 @@ def test_the_verdict_on_counts_and_under_symbols():
     adata.layers["ccremover_counts"] = dense(adata.layers["ccremover_counts"]) * ~np.isin(range(adata.n_vars), GLOBINS)
     text = verdict(adata, gene_symbols="symbol")
     assert f"'{adata.var['symbol'].iloc[GLOBINS[0]]}'" in text
-    assert text.endswith("an object of its own and correct that.")
+    assert 'Use `method="phase"` in `ccr.pp.remove_cell_cycle` instead' in text
 
 
 @pytest.mark.parametrize("name", ["baccin_marrow", "marrow_paul"])

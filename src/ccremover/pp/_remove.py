@@ -180,8 +180,6 @@ def remove_cell_cycle(
         stage("testing components")
         chosen, outcomes, reason, published = _fit(data, parts, method, request, generator)
         result = join(data, parts, [outcome.result for outcome in outcomes])
-        if reason:
-            log.warning(f'used method="{chosen.name}"{"" if result.names else " and removed nothing"}: {reason}')
         for part, outcome in zip(parts, outcomes, strict=True):
             checks.tell(outcome.findings, part)
         corrected = corrected_array(values.matrix, result.scores, result.loadings) if write_layer else None
@@ -205,6 +203,8 @@ def remove_cell_cycle(
     if not data.annotation.stored:
         data.annotation.write(adata, flag)
     slots.write(adata, key_added, result, values.moments, params, entries, corrected)
+    if reason:  # Only now, or it would be printed into the progress bar.
+        log.warning(f'used method="{chosen.name}"{"" if result.names else " and removed nothing"}: {reason}')
     stats = result.stats
     log.info(
         f"    removed {len(result.names)} component(s), {stats['variance_ratio'][stats['removed']].sum():.1%} of the "

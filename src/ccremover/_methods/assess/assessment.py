@@ -11,6 +11,7 @@ from ..._errors import listing
 from .settings import SETTINGS
 
 N_NAMED = 5
+DIAGNOSE = "Run `ccr.tl.diagnose` on the new clusters, to see whether the cycle still drives any."
 
 
 class Fault(Enum):
@@ -95,16 +96,14 @@ class Assessment:
             return "Use the uncorrected values."
         if self.cells_divide is None:
             return "See `ccr.get.changed_genes` for what was removed, and make sure that the right genes are flagged."
-        if method in {"phase", "counts"} and Fault.IDENTITY_LOST in self.faults:
-            option = ", or pass `keep_cycling=True`" if method == "phase" and not self.spares_cycle else ""
-            return (
-                f"If these genes mark a cell type, put its lineage into an object of its own and correct that{option}."
-            )
-        if method == "phase" and Fault.NOTHING_REMOVED in self.faults:
-            return "Lower `cutoff` if you want it removed."
-        if method not in {"phase", "counts"} or Fault.NOTHING_REMOVED in self.faults:
+        if method == "counts" and self.faults == [Fault.CYCLE_LEFT]:
+            return DIAGNOSE
+        if method != "phase":
             return use_phase(method)
-        return "Run `ccr.tl.diagnose` on the new clusters, to see whether the cycle still drives any."
+        if Fault.IDENTITY_LOST in self.faults:
+            option = "" if self.spares_cycle else ", or pass `keep_cycling=True`"
+            return f"If these genes mark a cell type, correct its lineage in an object of its own{option}."
+        return "Lower `cutoff` if you want it removed." if Fault.NOTHING_REMOVED in self.faults else DIAGNOSE
 
 
 def use_phase(method: str | None) -> str:
