@@ -51,7 +51,17 @@ def attempt(source, output, job):
     if "earlier" in job:
         (shutil.copytree if output.suffix == ".zarr" else shutil.copy)(job["earlier"], output)
     errors, start = output.parent.with_name("errors"), time.monotonic()
-    arguments = ["run", source, "-o", str(output), "--stats", str(output.with_name("stats.csv")), "--force"]
+    arguments = [
+        "run",
+        "--method",
+        "paper",
+        source,
+        "-o",
+        str(output),
+        "--stats",
+        str(output.with_name("stats.csv")),
+        "--force",
+    ]
     if not (pid := os.fork()):
         child([*arguments, "--no-progress"], errors, job)
     pending = "signal" in job

@@ -100,21 +100,21 @@ def test_without_markers_the_published_result_stands(simulation):
     assert_identical(result, fitted(simulation, method="paper"))
 
 
-def test_the_flag_of_another_effect_is_not_judged_by_the_markers_that_it_happens_to_hold():
+def test_the_genes_of_another_effect_are_not_judged_by_the_markers_among_them():
     adata, response = missed().copy(), controls(300)
     responds = np.random.default_rng(0).random(adata.n_obs) < 0.5
     adata.X = dense(adata.X) + np.log(raised(responds, response, 2) * raised(responds, controls(900), 1.3))
-    adata.var["response"] = np.isin(range(adata.n_vars), response) | adata.var_names.isin(["TOP2A", "CDK1", "HMGB2"])
-    result, line = by_default(adata, flag="response")
+    adata.var["cell_cycle"] = np.isin(range(adata.n_vars), response) | adata.var_names.isin(["TOP2A", "CDK1", "HMGB2"])
+    result, line = by_default(adata)
     assert "cannot be checked" in line
     assert abs(np.corrcoef(result.obsm[KEY][:, 0], responds)[0, 1]) > 0.9
 
 
-@pytest.mark.parametrize("gene_set", ["go", "core"])
-def test_the_cycle_under_another_name_is_checked(gene_set):
-    adata = ccr.annotation.mark_cell_cycle_genes(missed(), gene_set=gene_set, key_added="mine", copy=True)
-    with quiet():
-        assert "cannot be checked" not in by_default(adata, flag="mine")[1]
+def test_with_a_custom_flag_the_published_result_stands():
+    adata = ccr.annotation.mark_cell_cycle_genes(cycling(500), key_added="mine", copy=True)
+    result, line = by_default(adata, flag="mine")
+    assert "cannot be checked with a custom `flag`" in line
+    assert_identical(result, fitted(adata, method="paper", flag="mine"))
 
 
 def test_keep_cycling_means_phase():

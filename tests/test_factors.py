@@ -1,5 +1,7 @@
 """`pp.pca` and `get.corrected`, which work from the input and the factors."""
 
+from contextlib import nullcontext
+
 import anndata as ad
 import numpy as np
 import pytest
@@ -115,8 +117,10 @@ def test_scanpy_follows(adata):
 def test_real_data_runs_through(data_dir, name):
     adata = read_real(data_dir, name)
     with quiet():
-        ccr.pp.remove_cell_cycle(adata, key_added="paper")
-    ccr.pp.remove_cell_cycle(adata, method="contrast", write_layer=False)
+        ccr.pp.remove_cell_cycle(adata, method="paper", key_added="paper")
+    fault = {"blood_zheng": "few or no cells divide", "mixed_pollen": "contrast method left"}.get(name)
+    with pytest.warns(ccr.CcremoverWarning, match=fault) if fault else nullcontext():
+        ccr.pp.remove_cell_cycle(adata, method="contrast", write_layer=False)
     assert np.isfinite(adata.layers["paper"]).all()
     assert adata.obsm[KEY].shape[1] in {1, 2}
     ccr.pp.remove_cell_cycle(adata, method="phase", key_added="phase", write_layer=False)

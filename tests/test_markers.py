@@ -87,8 +87,11 @@ def test_another_effect_is_not_held_to_the_markers(counts):
 
 def test_the_identity_axis_of_real_cell_lines(data_dir):
     adata = ad.read_h5ad(data_dir / "extra" / "li_cell_lines.h5ad")
-    with pytest.warns(ccr.CcremoverWarning, match="markers do not follow.*HOX"):
+    with pytest.warns(ccr.CcremoverWarning) as caught:
         fitted(adata if adata.uns["is_log"] else log_normalized(adata), method="contrast")
+    identity, component = (str(warning.message) for warning in caught)
+    assert "changed the identity" in identity
+    assert "HOX" in component.partition("markers do not follow")[2]
 
 
 def test_the_users_own_phase_column_is_neither_written_nor_misread(counts):

@@ -128,8 +128,8 @@ def test_audit_is_quiet_on_the_authors_simulation(data_dir, recwarn):
 @pytest.mark.parametrize("name", ["mixed_pollen", "mesc_sasagawa", "pancreas_bastidas"])
 def test_audit_warns_on_real_failures(data_dir, name):
     with pytest.warns(ccr.CcremoverWarning) as seen:
-        ccr.pp.remove_cell_cycle(read_real(data_dir, name))
-    assert any('method="contrast"' in str(w.message) for w in seen)
+        ccr.pp.remove_cell_cycle(read_real(data_dir, name), method="paper")
+    assert any('method="phase"' in str(w.message) for w in seen)
 
 
 def test_more_rounds_are_not_advised_where_types_may_be_gone():

@@ -102,7 +102,7 @@ def _first_fault(outcomes: Sequence[Outcome]) -> str | None:
 
 def _why_it_stands(checks: Sequence[Check], outcomes: Sequence[Outcome]) -> str:
     if not all(check.applies for check in checks):
-        return "the published result cannot be checked unless most S and G2/M markers are among the flagged genes"
+        return "the published result cannot be checked with a custom `flag`, or without most of the S and G2/M markers"
     assessments = [outcome.assessment for outcome in outcomes]
     return _why_it_passed(next((each for each in assessments if each.cells_divide), assessments[0]))
 

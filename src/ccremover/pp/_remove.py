@@ -225,7 +225,8 @@ def _fit(
     is_phase = method == "phase" or request.keep_cycling
     # Every method is checked on the cells that `phase` would draw, and the check leaves the method's own draws alone.
     sampling_rng = rng if is_phase else deepcopy(rng)
-    flags_are_cycle = is_phase or data.flags_are_cycle
+    # A column of the user's own may stand for any effect, and `phase` would not remove that.
+    flags_are_cycle = is_phase or (data.flag == DEFAULT_FLAG and data.flags_are_cycle)
     of_parts = [
         Check(SampleFit(part.problem, sampling_rng), flags_are_cycle=flags_are_cycle, cutoff=request.cutoff)
         for part in parts
